@@ -95,7 +95,7 @@ class Meter:
     ) -> None:
         self.equations, self._density, self._signal = equations, density, signal
         self.centre = _checked_centre(equations.space, centre)
-        self._volumes = lumped_weights(equations.space)
+        self._volumes = equations.volumes
         self._moments = _moment_weights(equations.space, self.centre)
         self._stamp: list | None = None
         self.undefined: dict[str, str] = {}

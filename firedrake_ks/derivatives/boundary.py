@@ -119,9 +119,8 @@ class WholeSpaceSlopes:
         if not term.holds(parameter):
             return 0.0
         self._require_uniform(parameter)
-        sums = np.array([np.sum(term.tangent(parameter, direction)), self._volumes.sum()])
-        change, volume = self._equations.mesh.comm.allreduce(sums)
-        return change / volume
+        change = self._equations.mesh.comm.allreduce(np.sum(term.tangent(parameter, direction)))
+        return change / self._equations.volume
 
     @staticmethod
     def _require_uniform(parameter: Parameter) -> None:

@@ -31,8 +31,7 @@ class KeptSolver:
         self, space: fd.FunctionSpace, fields: int, options: Options, transposed: bool
     ) -> None:
         self._options, self._transposed = options, transposed
-        given = {k.removeprefix(NAME): v for k, v in options.given.items() if k.startswith(NAME)}
-        own = defaults.without_overridden(_preconditioner(space, fields), given)
+        own = defaults.without_overridden(_preconditioner(space, fields), options.under(NAME))
         own |= {"ksp_type": "gmres", "ksp_rtol": 1e-11, "ksp_atol": 0.0, "ksp_max_it": 200}
         own["ksp_gmres_restart"] = 100
         self._defaults = {NAME + key: value for key, value in own.items()}

@@ -311,8 +311,7 @@ class Linearisation:
         return self._solve.lagged and (f, g) == (DENSITY, SIGNAL)
 
     def _shares(self) -> np.ndarray:
-        volumes = self._shared.solver.volumes
-        return volumes / self._shared.solver.comm.allreduce(volumes.sum())
+        return self._shared.solver.volumes / self._shared.solver.volume
 
     def _packed(self, values: np.ndarray) -> np.ndarray:
         return np.concatenate(values[:, list(self._solve.unknowns)])

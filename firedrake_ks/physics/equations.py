@@ -7,6 +7,7 @@ from numbers import Real
 from typing import TYPE_CHECKING
 
 import firedrake as fd
+import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives, extract_arguments
 from ufl.algorithms.analysis import extract_type
@@ -17,6 +18,7 @@ from ufl.domain import extract_domains
 from firedrake_ks.physics.boundary import FreeSpace
 from firedrake_ks.physics.expressions import inputs, terminals, value_range, with_constants
 from firedrake_ks.physics.fluxes import TINY, Law, Upwind
+from firedrake_ks.physics.simplex import lumped_weights
 
 if TYPE_CHECKING:
     from firedrake_ks.physics.model import KellerSegel
@@ -62,6 +64,16 @@ class Equations:
     @cached_property
     def _bounded_inputs(self) -> list[fd.Constant | fd.Function]:
         return inputs(*(self._templates[name] for name in _NONNEGATIVE))
+
+    @cached_property
+    def volumes(self) -> np.ndarray:
+        """The owned vertices' shares m_i of the volume."""
+        return lumped_weights(self.space)
+
+    @cached_property
+    def volume(self) -> float:
+        """That of the domain. The first use is collective."""
+        return self.mesh.comm.allreduce(self.volumes.sum())
 
     @cached_property
     def parabolic(self) -> bool:

@@ -164,7 +164,7 @@ class SignalBlock(Block):
         )
         self.constraint, self.singular = constraint, False
         self._equations, self._fields = equations, fields
-        self._shares = volumes / self.field.comm.allreduce(volumes.sum())
+        self._shares = volumes / equations.volume
 
     def prepare(self, base: np.ndarray, h: float) -> None:
         changed = self.affine and self.residual.slope(SIGNAL).is_stale()

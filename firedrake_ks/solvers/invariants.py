@@ -30,7 +30,6 @@ class Invariants:
         self._iteration_error = 100 * rtol
         self._rate = equations.coefficient("growth", *fields)
         self._comm = equations.space.comm
-        self._volume = self._comm.allreduce(volumes.sum())
         self.keeps_sign = equations.flux.keeps_sign and not _has_positive_coupling(equations.space)
 
     def conserved_mass(self, base: np.ndarray) -> float | None:
@@ -65,7 +64,7 @@ class Invariants:
             if not negatives:
                 # A very long step magnifies round-off by its stiffness.
                 share = self._iteration_error + 1e-13 * stiffness
-                row[(row < 0) & (row > -share * total / self._volume)] = 0
+                row[(row < 0) & (row > -share * total / self._equations.volume)] = 0
 
     def _grows(self) -> bool:
         return not isinstance(self._rate, fd.Constant) or self._rate.dat.data_ro[0] != 0

@@ -43,8 +43,7 @@ class LinearSolver:
         space, name = self._space, self._name
         hierarchy, level = get_level(space.mesh())
         coarser = [hierarchy[i] for i in range(int(level))] if hierarchy is not None else []
-        given = {key.removeprefix(name): value for key, value in self._options.given.items()
-                 if key.startswith(name)}  # fmt: skip
+        given = self._options.under(name)
         options = defaults.linear_options(method, space.comm.size, symmetric, bool(coarser))
         options = defaults.without_overridden(options, given)
         if given.get("pc_type") == "mg":

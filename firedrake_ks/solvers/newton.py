@@ -48,7 +48,7 @@ class CoupledNewton:
         )
         self._operator: PETSc.Mat | None = None
 
-        given = {k.removeprefix(name): v for k, v in options.given.items() if k.startswith(name)}
+        given = options.under(name)
         own = defaults.without_overridden(defaults.newton_options(space[0], len(space)), given)
         shared = ("snes_rtol", "snes_atol", "snes_max_it", "snes_monitor", "snes_converged_reason")
         own |= {key: options.given[key] for key in shared if key in options.given}

@@ -43,6 +43,11 @@ class Options:
                 f"the option {self.prefix}{name} must be like {default!r}, got {value!r}"
             ) from None
 
+    def under(self, name: str) -> dict[str, Any]:
+        """Those that were given for the solver with this further prefix, without it."""
+        items = self.given.items()
+        return {key.removeprefix(name): value for key, value in items if key.startswith(name)}
+
     @contextmanager
     def inserted(self, defaults: Mapping[str, Any] | None = None) -> Iterator[None]:
         """Show PETSc the options, for the length of a `with` block."""

@@ -11,7 +11,6 @@ from firedrake.petsc import PETSc
 from firedrake_ks.parallel import sum_over_ranks
 from firedrake_ks.physics.equations import Equations
 from firedrake_ks.physics.expressions import global_range
-from firedrake_ks.physics.simplex import lumped_weights
 from firedrake_ks.solvers.blocks import DENSITY, SIGNAL, DensityBlock, SignalBlock
 from firedrake_ks.solvers.constraints import Constraint, Dirichlet, WholeSpace
 from firedrake_ks.solvers.convergence import SolveError, Statistics, outgrew_scale
@@ -48,7 +47,8 @@ class StageSolver:
         space = equations.space
         self.comm = space.comm
         self.fields = fields = fd.Function(space), fd.Function(space)
-        self.volumes = volumes = lumped_weights(space)
+        self.volumes = volumes = equations.volumes
+        self.volume = equations.volume
         if not global_range(volumes, self.comm)[0] > 0:
             raise ValueError(
                 "the mesh has cells of zero size or vertices in no cell; read a Gmsh file with "
@@ -69,7 +69,6 @@ class StageSolver:
         self._strategy, self.density.exact = strategy, strategy == "picard"
         self._sweeps: dict[tuple[int, ...], Sweeps] = {}
         self._fewest_sweeps, self._wasted_sweeps = np.inf, 0.0
-        self._volume = self.comm.allreduce(volumes.sum())
 
     def solve(
         self,
@@ -131,7 +130,7 @@ class StageSolver:
     def scale(self, values: np.ndarray, h: float) -> np.ndarray:
         """What errors are measured against: |u| + mean |u|, times √vertices to give a mean."""
         size = abs(values)
-        means = sum_over_ranks(self.comm, size @ self.volumes) / self._volume
+        means = sum_over_ranks(self.comm, size @ self.volumes) / self.volume
         if self.signal.singular or not means[SIGNAL] > 0:
             means[SIGNAL] += self._signal_size(h)
         size += np.where(means > 0, means, 1.0)[:, None]
@@ -156,7 +155,7 @@ class StageSolver:
         """A size for a signal that starts at zero, or that may be round-off around its mean."""
         n, c = self.fields
         source = max(map(abs, self.equations.range("production", n, c)))
-        area = self._volume ** (2 / self.equations.mesh.topological_dimension)
+        area = self.volume ** (2 / self.equations.mesh.topological_dimension)
         loss = self.equations.range("signal_diffusivity")[1] / area
         loss += self.equations.range("alpha")[1] + self.equations.range("epsilon")[1] / h
         return 1e-3 * source / loss

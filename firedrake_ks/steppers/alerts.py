@@ -45,9 +45,9 @@ class Alerts:
         if not solver.equations.free_space or "edge" in self.silenced:
             return
         at_edge = np.max(density[solver.signal.constraint.nodes], initial=0.0)
-        shares = solver.comm.allgather((at_edge, solver.volumes @ density, solver.volumes.sum()))
-        edges, masses, volumes = np.transpose(shares)
-        if edges.max() * volumes.sum() > _EDGE_SHARE * masses.sum():
+        shares = solver.comm.allgather((at_edge, solver.volumes @ density))
+        edges, masses = np.transpose(shares)
+        if edges.max() * solver.volume > _EDGE_SHARE * masses.sum():
             self.warn(
                 "edge",
                 f"mass has reached the edge of the FreeSpace mesh at t = {t:.6g}, and the boundary "

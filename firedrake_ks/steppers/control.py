@@ -3,6 +3,7 @@
 import numpy as np
 from mpi4py import MPI
 
+from firedrake_ks.adaptivity.indicator import spread
 from firedrake_ks.parallel import sum_over_ranks
 from firedrake_ks.solvers.stage import StageSolver
 
@@ -21,8 +22,8 @@ def relative_error(solver: StageSolver, error: np.ndarray, values: np.ndarray) -
     sums = sum_over_ranks(solver.comm, [error @ solver.volumes, abs(values) @ solver.volumes])
     peaks = np.max([error, values, -values], axis=2, initial=-np.inf)
     solver.comm.Allreduce(MPI.IN_PLACE, peaks, op=MPI.MAX)
-    spread = peaks[1] + peaks[2] + 1e-3 * np.maximum(peaks[1], peaks[2])
-    return float(np.max([sums[0] / (sums[1] + 1e-300), peaks[0] / (spread + 1e-300)]))
+    ranges = list(map(spread, -peaks[2], peaks[1]))
+    return float(np.max([sums[0] / (sums[1] + 1e-300), peaks[0] / ranges]))
 
 
 def turned_negative(
@@ -35,10 +36,10 @@ def turned_negative(
     solver.comm.Allreduce(MPI.IN_PLACE, peaks, op=MPI.MAX)
     if peaks[1] <= 0:
         return False
-    mass, volume = sum_over_ranks(solver.comm, [solver.volumes @ new[0], solver.volumes.sum()])
+    mean = solver.comm.allreduce(solver.volumes @ new[0]) / solver.volume
     # A dip that an earlier step left can deepen with the drift, however small this step is.
     inherited = min(1.2 * peaks[0], tolerance * peaks[2])
-    return bool(peaks[1] > max(tolerance * mass / volume, inherited))
+    return bool(peaks[1] > max(tolerance * mean, inherited))
 
 
 def step_factor(error_ratio: float, order: int, scheme_order: int) -> float:
