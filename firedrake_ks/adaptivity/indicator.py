@@ -2,17 +2,36 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
+from firedrake_ks.parallel import sum_over_ranks
 from firedrake_ks.physics.expressions import global_range
 from firedrake_ks.physics.simplex import lumped_dx, lumped_weights
 from firedrake_ks.solvers.assembly import Assembled
 
 _MAX_DRIFT_FACTOR = 3.0
+
+
+class Coarseness(NamedTuple):
+    """h / ℓ in each owned cell: in all, and for the signal alone.
+
+    Attributes:
+        drift: How many times shorter the drift's length, (χ |∇²c| / D)^(−1/2), is than the peak's.
+    """
+
+    total: np.ndarray
+    signal: np.ndarray
+    drift: float
+
+    @property
+    def drift_factor(self) -> float:
+        """By how much the drift has shortened the density's ℓ."""
+        return _drift_factor(self.drift)
 
 
 class Indicator:
@@ -32,7 +51,9 @@ class Indicator:
         self._slope_load = Assembled(ufl.dot(ufl.grad(self._field), test) * lumped_dx(mesh))
         self._cell = cell = fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0))
         self._dx = dx = ufl.dx(mesh, degree=0)
-        hessian = ufl.grad(self._slope)
+        self._hessian = hessian = fd.Function(fd.TensorFunctionSpace(mesh, "CG", 1))
+        test = fd.TestFunction(hessian.function_space())
+        self._hessian_load = Assembled(ufl.inner(ufl.grad(self._slope), test) * lumped_dx(mesh))
         self._bend = Assembled(ufl.sqrt(ufl.inner(hessian, hessian) / dimension) * cell * dx)
         self.volumes = Assembled(cell * dx).assemble().copy()
         self.sizes = (math.factorial(dimension) * self.volumes) ** (1 / dimension)
@@ -47,8 +68,8 @@ class Indicator:
 
     def solution_coarseness(
         self, density: np.ndarray, signal: np.ndarray, mobility: np.ndarray
-    ) -> tuple[np.ndarray, float]:
-        """The same for a solution, given |χ| / D in each cell; and the drift's factor in it.
+    ) -> Coarseness:
+        """The same for a solution, given |χ| / D in each cell.
 
         The signal adds ℓ = H^(−1/2), but none shorter than the density's shortest. Where the drift
         compresses the cells faster than they diffuse, the flux needs cells smaller by a factor.
@@ -58,8 +79,17 @@ class Indicator:
         own = np.sqrt(bend / spread(*global_range(signal, self._comm)))
         own = np.minimum(own, math.sqrt(greatest) / 2)
         compression = global_range(np.nan_to_num(mobility * bend), self._comm)[1]
-        factor = min(max(compression / (greatest + 1e-300), 1.0), _MAX_DRIFT_FACTOR**2) ** 0.5
-        return self.sizes * np.maximum(inverse_length * factor, own), factor
+        drift = math.sqrt(compression) / math.sqrt(greatest + 1e-300)
+        total = np.maximum(inverse_length * _drift_factor(drift), own)
+        return Coarseness(self.sizes * total, self.sizes * own, drift)
+
+    def local_coarseness(self, density: np.ndarray) -> np.ndarray:
+        """h / ℓ for ℓ = 2 (|∇²n| / (n + its mean))^(−1/2), which sees low bumps beside a peak."""
+        size = abs(density)
+        mass, volume = sum_over_ranks(self._comm, [self._shares @ size, self._shares.sum()])
+        self._field.dat.data_wo[:] = size + mass / volume + 1e-300
+        heights = self.cell_values(self._field)()
+        return self.sizes * np.sqrt(self._curvature(density) / heights) / 2
 
     def slope(self, values: np.ndarray) -> fd.Function:
         """The gradient's average at the vertices, in a Function that the next call overwrites."""
@@ -78,9 +108,17 @@ class Indicator:
         return np.cbrt(curvature) * greatest ** (1 / 6) / 2, greatest
 
     def _curvature(self, values: np.ndarray) -> np.ndarray:
-        """|∇²u|, from the gradient of the gradient's average at the vertices."""
+        """|∇²u|, with each derivative averaged at the vertices.
+
+        Without the second average it alternates from cell to cell, and so would the mesh.
+        """
         self.slope(values)
+        self._hessian.dat.data_wo[:] = (self._hessian_load.assemble().T / self._shares).T
         return self._bend.assemble() / self.volumes
+
+
+def _drift_factor(drift: float) -> float:
+    return min(max(drift, 1.0), _MAX_DRIFT_FACTOR)
 
 
 def spread(least: float, greatest: float) -> float:

@@ -7,10 +7,11 @@ from firedrake.mg.utils import get_level, set_level
 from scipy import sparse
 
 from firedrake_ks.adaptivity.bisection import bisected_mesh
+from firedrake_ks.adaptivity.interpolation import Interpolation
 from firedrake_ks.physics.simplex import is_p1
 
 
-class Transfer:
+class Transfer(Interpolation):
     """Refines `coarse` where `excess`, a cell's size over the size wanted, is above 1.
 
     No cell is made less than half its size. Each new vertex halves an edge, so the spaces nest: a
@@ -32,30 +33,10 @@ class Transfer:
             self.fine = coarse.refine_marked_elements(marker)
             weights = _vertex_weights(coarse, self.fine)
         owned = fd.FunctionSpace(self.fine, "CG", 1).dof_dset.size
-        self._weights = weights[np.argsort(_node_of_vertex(self.fine))[:owned]][
-            :, np.argsort(nodes)
-        ]
+        rows = np.argsort(_node_of_vertex(self.fine))[:owned]
+        super().__init__(coarse, weights[rows][:, np.argsort(nodes)])
         # Firedrake refines the mesh as it was made, before any change to its coordinates.
         self.fine.coordinates.dat.data_wo[:] = self._average(coarse.coordinates)
-
-    def values(self, owned: np.ndarray) -> np.ndarray:
-        """A CG1 field's owned entries on the fine mesh, from those on the coarse one."""
-        field = fd.Function(fd.FunctionSpace(self.coarse, "CG", 1))
-        field.dat.data_wo[:] = owned
-        return self._average(field)
-
-    def smooth_values(self, owned: np.ndarray, slope: fd.Function) -> np.ndarray:
-        """The same for the signal, given its gradient at the vertices, and exact for quadratics.
-
-        The cells would gather along the kinks of a piecewise linear signal. The sign is kept.
-        """
-        linear = self.values(owned)
-        old = self.coarse.coordinates.dat.data_ro_with_halos.reshape(self._weights.shape[1], -1)
-        new, slopes = self._weights @ old, slope.dat.data_ro_with_halos.reshape(old.shape)
-        links = self._weights.tocoo()
-        rises = (slopes[links.col] * (new[links.row] - old[links.col])).sum(axis=1)
-        bend = np.bincount(links.row, links.data * rises / 2, minlength=len(linear))
-        return np.where(linear >= 0, np.maximum(linear + bend, 0), linear + bend)
 
     def function(self, field: fd.Function) -> fd.Function:
         """Any Function, on the fine mesh."""
@@ -79,9 +60,6 @@ class Transfer:
             for mesh, (hierarchy, level) in zip(meshes, levels, strict=True):
                 set_level(mesh, hierarchy, level)
         return result
-
-    def _average(self, field: fd.Function) -> np.ndarray:
-        return self._weights @ field.dat.data_ro_with_halos
 
 
 def require_refinable(mesh: fd.MeshGeometry) -> None:

@@ -15,7 +15,7 @@ from firedrake_ks.history import History
 from firedrake_ks.physics.expressions import global_range, value_range
 from firedrake_ks.steppers.base import Stepper
 
-_LATE_RESOLUTION = {1: 0.1, 2: 0.4, 3: 0.6}  # by the cells' dimension
+_LATE_RESOLUTION = {1: 0.1, 2: 0.3, 3: 0.6}  # by the cells' dimension
 _OVERRUN = 0.3  # of the time span: how far a collapse under way is followed beyond t_end
 
 
@@ -66,6 +66,7 @@ def follow(
     """Run an adaptive stepper until its peak passes `peak`, or it must stop."""
     pursuit = _Pursuit(stepper, t_end, peak, max_steps)
     stepper._alerts.silenced.add("peak")  # a full mesh ends the run instead
+    stepper._work.coarsens = True
     stepper.dt = min(0.01 * _time_scale(stepper), 0.01 * (t_end - stepper.t))
     try:
         for end in t_end, t_end + _OVERRUN * (t_end - stepper.t):
@@ -137,7 +138,7 @@ class _Pursuit:
         elif stepper.steps >= self._max_steps:
             self.ending = Ending.STEPS
         # An error late in a collapse shifts only the little time that is left.
-        relaxed = self.resolution * max(1.0, (20 * share) ** -0.2)
+        relaxed = self.resolution * max(1.0, (100 * share) ** -0.25)
         resolution = min(relaxed, max(self.resolution, _LATE_RESOLUTION[self._dimension]))
         stepper.refinement = replace(self._refinement, resolution=resolution)
         stepper.tolerance = step_tolerance(resolution)

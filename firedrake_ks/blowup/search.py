@@ -173,7 +173,7 @@ def _obstacle(trial: Trial, max_vertices: int, dimension: int) -> str | None:
         return f"a step failed at t = {trial.history.t[-1]:.6g}; check the model's coefficients"
     if trial.ending is Ending.VERTICES:
         return f"the mesh reached max_vertices = {max_vertices}; raise it"
-    if 0.5 * 2**dimension * trial.history.vertices[-1] > max_vertices:
+    if 0.5 * 2**dimension * trial.history.vertices.max() > max_vertices:
         return f"a finer run would need more than max_vertices = {max_vertices}; raise it"
     return "its resolution is the finest" if trial.resolution < _FINEST_RESOLUTION else None
 
@@ -186,7 +186,7 @@ def _conclude(trials: list[Trial], start: float, t_end: float, rtol: float) -> B
         Resolution(
             trial.resolution,
             trial.time if trial.ending is Ending.BLOWUP else None,
-            int(trial.history.vertices[-1]),
+            int(trial.history.vertices.max()),
             len(trial.history.t) - 1,
         )
         for trial in trials

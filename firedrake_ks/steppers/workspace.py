@@ -12,16 +12,17 @@ from firedrake.petsc import PETSc
 from pyadjoint import no_annotations, stop_annotating
 from ufl.core.expr import Expr
 
-from firedrake_ks.adaptivity.indicator import Indicator
+from firedrake_ks.adaptivity.coarsening import Coarsening, coarsen
+from firedrake_ks.adaptivity.indicator import Coarseness, Indicator
 from firedrake_ks.adaptivity.initial_data import resolve_data
+from firedrake_ks.adaptivity.interpolation import Interpolation
 from firedrake_ks.adaptivity.lineage import Lineage
 from firedrake_ks.adaptivity.refinement import Refinement
-from firedrake_ks.adaptivity.transfer import Transfer
 from firedrake_ks.citations import cite
 from firedrake_ks.physics.equations import Equations
 from firedrake_ks.physics.expressions import global_range, inputs
 from firedrake_ks.physics.model import KellerSegel
-from firedrake_ks.physics.simplex import require_p1
+from firedrake_ks.physics.simplex import is_p1, require_p1
 from firedrake_ks.solvers.constraints import checked_bcs
 from firedrake_ks.solvers.convergence import SolveError, Statistics
 from firedrake_ks.solvers.options import Options
@@ -32,6 +33,9 @@ from firedrake_ks.steppers.stages import Stages, State
 from firedrake_ks.steppers.taping import TapedStages
 from firedrake_ks.steppers.watch import Watch
 
+_PILOT_RESOLUTION = 0.3  # enough to judge the drift
+_SIGNAL_ROUNDS = 3  # no number would resolve a jump
+
 
 class Workspace:
     """Everything that belongs to the present mesh.
@@ -41,6 +45,8 @@ class Workspace:
         origin: The time from which equal steps are counted.
         lineage: The user's mesh and its refinements.
         full_at: The limit on vertices at which refinement has stopped, or 0.
+        coarsens: Whether a mesh that has become wasteful is replaced. Fields from before that,
+            such as snapshots, cannot be carried onto the new one.
     """
 
     def __init__(
@@ -55,7 +61,7 @@ class Workspace:
         self.model, self.clock, self.options = model, clock, options
         self._bcs, self._rtol, self._statistics = bcs, rtol, statistics
         self._retuned_at = math.nan
-        self.full_at = 0
+        self.full_at, self.coarsens = 0, False
 
     def start(self, density: Any, signal: Any, t: float, refinement: Refinement | None) -> None:
         """Check the initial data, and compute an elliptic signal."""
@@ -72,12 +78,26 @@ class Workspace:
         if refinement is None:
             self._load(t, density, signal, equations)
         else:
-            self._load(t, *resolve_data(self.lineage, density, signal, refinement))
-            if (factor := self._coarseness()[1]) > 1.1:  # known only once there is a signal
-                finer = replace(refinement, resolution=refinement.resolution / factor)
-                self._load(t, *resolve_data(self.lineage, density, signal, finer))
+            self._load_resolved(t, density, signal, refinement)
         for paper in ("JuengelLeingang", "Anderson", *equations.flux.papers):
             cite(paper)
+
+    def _load_resolved(self, t: float, density: Expr, signal: Any, refinement: Refinement) -> None:
+        """Refine for the data, and then for what only the signal shows: its bends and the drift."""
+        pilot = replace(refinement, resolution=max(refinement.resolution, _PILOT_RESOLUTION))
+        self._load(t, *resolve_data(self.lineage, density, signal, pilot))
+        resolution = refinement.resolution / self._coarseness().drift_factor
+        if resolution < pilot.resolution / 1.1:
+            # Anew: the pilot's transition cells would be left as seams, which scatter the drift.
+            self.lineage = Lineage(self.lineage.root)
+            finer = replace(refinement, resolution=resolution)
+            self._load(t, *resolve_data(self.lineage, density, signal, finer))
+        for _ in range(0 if is_p1(density) else _SIGNAL_ROUNDS):
+            excess = refinement._excess(self._coarseness().signal, self.lineage.mesh)
+            if excess is None or not (transfer := refinement._refine(self.lineage.mesh, excess)):
+                return
+            self.lineage.extend(transfer)
+            self._load(t, *resolve_data(self.lineage, density, signal, refinement))
 
     def _load(
         self, t: float, density: fd.Function, signal: Any, equations: Equations | None = None
@@ -138,13 +158,19 @@ class Workspace:
     @no_annotations
     def refine(self, refinement: Refinement, alerts: Alerts) -> None:
         """Refine the mesh until it resolves the present solution."""
+        may_coarsen = self.coarsens
         while refinement.max_vertices > self.full_at:
             mesh = self.lineage.mesh
-            excess = refinement._excess(self._coarseness()[0], mesh)
+            excess = refinement._excess(self._coarseness().total, mesh)
             if excess is None:
                 return
-            if transfer := refinement._refine(mesh, excess):
-                self._move(transfer)
+            if may_coarsen and (smaller := self._coarsening(excess, refinement)):
+                may_coarsen = False
+                self._move(smaller, smaller.lineage)
+                alerts.check_mesh(self.solver)
+            elif transfer := refinement._refine(mesh, excess):
+                self.lineage.extend(transfer)
+                self._move(transfer, self.lineage)
                 alerts.check_mesh(self.solver)
             else:
                 self.full_at = refinement.max_vertices
@@ -154,15 +180,21 @@ class Workspace:
                     f"t = {self.past[-1].t:.6g}, so the peak is no longer resolved; raise it",
                 )
 
+    def _coarsening(self, excess: np.ndarray, refinement: Refinement) -> Coarsening | None:
+        """A far smaller mesh, on which a second core or a low bump is still resolved."""
+        local = self._indicator[0].local_coarseness(self.past[-1].values[0])
+        kept = np.minimum(local / refinement.resolution, 1)
+        return coarsen(self.lineage, np.clip(excess, kept, 2))
+
     @PETSc.Log.EventDecorator("KSRefine")
-    def _move(self, transfer: Transfer) -> None:
+    def _move(self, transfer: Interpolation, lineage: Lineage) -> None:
         past = []
         for state in self.past:
             density, signal = state.values
             slope = self._indicator[0].slope(signal)
             values = transfer.values(density), transfer.smooth_values(signal, slope)
             past.append(State(state.t, np.array(values)))
-        self.lineage.extend(transfer)
+        self.lineage = lineage
         space = fd.FunctionSpace(self.lineage.mesh, "CG", 1)
         self.density = fd.Function(space, name=self.density.name())
         self.signal = fd.Function(space, name=self.signal.name())
@@ -189,7 +221,7 @@ class Workspace:
         return indicator, indicator.cell_values(mobility)
 
     @no_annotations
-    def _coarseness(self) -> tuple[np.ndarray, float]:
+    def _coarseness(self) -> Coarseness:
         indicator, mobility = self._indicator
         density, signal = self.past[-1].values
         return indicator.solution_coarseness(density, signal, mobility())
