@@ -49,7 +49,8 @@ def _locate(points: np.ndarray, corners: np.ndarray) -> tuple[np.ndarray, np.nda
             local, miss = _barycentric(points[lost], corners[candidates])
             better = miss < misses[lost]
             rows = lost[better]
-            cells[rows], weights[rows], misses[rows] = (x[better] for x in (candidates, local, miss))
+            cells[rows], weights[rows] = candidates[better], local[better]
+            misses[rows] = miss[better]
         lost, tried = lost[misses[lost] > 100 * _ROUND_OFF], ranks[-1]
     return cells, weights
 
