@@ -12,7 +12,7 @@ from importlib import import_module
 import harness
 
 SECTIONS = ("peers", "variants", "scaling", "parallel", "memory", "compile", "breakdown")
-ON_REQUEST = ("blowup",)  # it takes longer than all the others together
+ON_REQUEST = ("blowup", "bars")  # each takes longer than all the others together
 
 
 def main() -> int:

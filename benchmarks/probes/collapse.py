@@ -1,9 +1,7 @@
 """One search for a blow-up time."""
 
-import sys
 import warnings
 from math import inf, pi
-from pathlib import Path
 from time import perf_counter
 from typing import Any
 
@@ -11,18 +9,20 @@ import firedrake as fd
 
 import firedrake_ks as ks
 from harness import Result
+from probes.random_collapse import Problem, draw, radial
 
 
-def search(case: str, **options: Any) -> Result:
-    """What `find_blowup` finds for the case, from 16 × 16 squares or 8³ cubes, and in what time."""
+def search(case: str | int, **options: Any) -> Result:
+    """What `find_blowup` finds for a named case or a seed, and in what time."""
+    name, model, density, t_end, signal, truth = _problem(case)
     with warnings.catch_warnings(action="ignore", category=ks.AccuracyWarning):
-        model, density, t_end, signal, _ = _problem(case)
         ks.find_blowup(model, density, t_end, signal=signal, max_steps=3)  # compiles the kernels
-        model, density, t_end, signal, truth = _problem(case)
+        name, model, density, t_end, signal, truth = _problem(case)
         start = perf_counter()
         found = ks.find_blowup(model, density, t_end, signal=signal, **options)
     mass = found.history.mass
     return {
+        "name": name,
         "seconds": perf_counter() - start,
         "time": found.time,
         "error": found.error,
@@ -36,8 +36,12 @@ def search(case: str, **options: Any) -> Result:
     }
 
 
-def _problem(case: str) -> tuple[ks.KellerSegel, Any, float, Any, float | None]:
-    """The model, the density, t_end, the signal, and the true time where it is known."""
+def _problem(case: str | int) -> Problem:
+    return draw(case) if isinstance(case, int) else Problem(case, *_named(case))
+
+
+def _named(case: str) -> tuple[ks.KellerSegel, Any, float, Any, float | None]:
+    """A `Problem` but for its name, on 16 × 16 squares or 8³ cubes."""
     minimal, plane = ks.KellerSegel(alpha=1), ks.KellerSegel(alpha=0, boundary=ks.FreeSpace())
     unit, large = fd.UnitSquareMesh(16, 16), fd.SquareMesh(16, 16, 2.0)
 
@@ -96,7 +100,4 @@ def _problem(case: str) -> tuple[ks.KellerSegel, Any, float, Any, float | None]:
 
 def _radial(mass: float, variance: float, alpha: float, radius: float = inf) -> float:
     """The time by the tests' radial solver, for a Gaussian of mass `mass` · π."""
-    sys.path.append(str(Path(__file__).resolve().parents[2] / "tests"))
-    import radial
-
     return radial.solve(radial.gaussian(mass * pi, variance), alpha=alpha, radius=radius).time

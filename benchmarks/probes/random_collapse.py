@@ -10,26 +10,26 @@ import numpy as np
 
 import firedrake_ks as ks
 
+sys.path.append(str(Path(__file__).resolve().parents[2] / "tests"))
+import radial
+
 SIDE = 2.0
 PLACES = "inside", "wall", "corner", "plane"
 
 
 class Problem(NamedTuple):
-    """The arguments of `find_blowup`, the true time if there is one, and the case in words."""
+    """The case in words, the arguments of `find_blowup`, and the true time if it is known."""
 
+    name: str
     model: ks.KellerSegel
     density: Any
     t_end: float
     signal: Any
     truth: float | None
-    name: str = ""
 
 
 def draw(seed: int) -> Problem:
     """The seed's collapse. The signal decays, or has not spread, before it meets a far wall."""
-    sys.path.append(str(Path(__file__).resolve().parents[2] / "tests"))
-    import radial
-
     random = np.random.default_rng(seed)
     place = PLACES[seed % len(PLACES)]
     while True:
@@ -65,12 +65,12 @@ def draw(seed: int) -> Problem:
     name = f"{shape}, {mass / pi:.1f}π, {place}, α = {alpha:.0f}, {pattern} mesh"
     name += f", ε = {epsilon:.2f}, max c = {lure:.0f}" if epsilon else ""
     return Problem(
+        name,
         ks.KellerSegel(alpha=alpha, epsilon=epsilon, boundary=boundary),
         density(fd.dot(x, x), fd.exp),
         3 * truth,
         signal(fd.dot(x, x), fd.exp) if epsilon else None,
         truth,
-        name,
     )
 
 
