@@ -1,17 +1,29 @@
 """The place and the mass of the highest peak."""
 
+import math
+from typing import NamedTuple
+
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
+from firedrake_ks.parallel import sum_over_ranks
 from firedrake_ks.physics.simplex import lumped_weights
 
 # In half-widths. For the profile 8 / (1 + r²)² this holds 99% of the mass.
 _CORE_RADIUS = 15
 
 
-def highest_core(density: fd.Function) -> tuple[np.ndarray, float]:
-    """The vertex with the greatest n, and the mass within 15 half-widths of it.
+class Core(NamedTuple):
+    """A peak. It is `cornered` if the domain holds clearly less than half the ball around it."""
+
+    location: np.ndarray
+    mass: float
+    cornered: bool
+
+
+def highest_core(density: fd.Function) -> Core:
+    """The vertex with the greatest n, and what lies within 15 half-widths of it.
 
     The half-width is the distance to the nearest vertex where n is below half the peak.
     """
@@ -22,5 +34,8 @@ def highest_core(density: fd.Function) -> tuple[np.ndarray, float]:
     peak, location = max(comm.allgather(own))
     distances = np.linalg.norm(points - location, axis=1)
     half_width = comm.allreduce(distances[values < peak / 2].min(initial=np.inf), MPI.MIN)
-    inside = distances <= _CORE_RADIUS * half_width
-    return np.array(location), float(comm.allreduce(lumped_weights(space)[inside] @ values[inside]))
+    radius, dimension = _CORE_RADIUS * half_width, mesh.topological_dimension
+    weights = lumped_weights(space) * (distances <= radius)
+    mass, volume = sum_over_ranks(comm, [weights @ values, weights.sum()])
+    ball = (math.sqrt(math.pi) * radius) ** dimension / math.gamma(dimension / 2 + 1)
+    return Core(np.array(location), float(mass), bool(volume < 0.4 * ball))

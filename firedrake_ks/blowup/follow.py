@@ -11,6 +11,7 @@ import numpy as np
 from firedrake.exceptions import ConvergenceError
 
 from firedrake_ks.adaptivity.refinement import Refinement
+from firedrake_ks.blowup.core import Core, highest_core
 from firedrake_ks.history import History
 from firedrake_ks.physics.expressions import global_range, value_range
 from firedrake_ks.steppers.base import Stepper
@@ -45,6 +46,7 @@ class Trial:
     time: float
     remaining: float
     lingering: float
+    core: Core
     history: History
     density: fd.Function
     signal: fd.Function
@@ -82,8 +84,8 @@ def follow(
     remaining = float(pursuit.growth_time)
     time, history = stepper.t + remaining, cast(History, stepper.history)
     lingering = _lingering(stepper, history, time) if ending is Ending.BLOWUP else 0.0
-    fields = stepper.density, stepper.signal
-    return Trial(pursuit.resolution, ending, time, remaining, lingering, history, *fields)
+    state = highest_core(stepper.density), history, stepper.density, stepper.signal
+    return Trial(pursuit.resolution, ending, time, remaining, lingering, *state)
 
 
 class _Pursuit:

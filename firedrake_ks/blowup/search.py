@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import takewhile
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -13,8 +14,7 @@ from ufl.core.expr import Expr
 
 from firedrake_ks.adaptivity.lineage import Lineage
 from firedrake_ks.adaptivity.refinement import Refinement
-from firedrake_ks.blowup.core import highest_core
-from firedrake_ks.blowup.estimate import extrapolate
+from firedrake_ks.blowup.estimate import extrapolate, irregularity, next_resolution
 from firedrake_ks.blowup.follow import Ending, Trial, follow, step_tolerance
 from firedrake_ks.history import History
 from firedrake_ks.physics.fluxes import ScharfetterGummel
@@ -158,11 +158,26 @@ def find_blowup(
             warn_user(result.message, AccuracyWarning)
         if result.converged or obstacle:
             return result
-        refinement = replace(refinement, resolution=refinement.resolution / 2)
+        room = (0.9 * limit / trials[-1].history.vertices.max()) ** (1 / dimension)
+        refinement = replace(refinement, resolution=_finer(trials, start, rtol, room))
 
 
 def _copy(data: Any) -> Any:
     return data.copy(deepcopy=True) if isinstance(data, fd.Function) else data
+
+
+def _finer(trials: list[Trial], start: float, rtol: float, room: float) -> float:
+    last = trials[-1]
+    if last.ending is not Ending.BLOWUP:
+        return last.resolution / 2
+    return next_resolution(*_evidence(trials, start), rtol * (last.time - start), room)
+
+
+def _evidence(whole: list[Trial], start: float) -> tuple[list[float], list[float], float]:
+    """The times, resolutions and irregularity of the runs since the last that did not blow up."""
+    runs = list(takewhile(lambda trial: trial.ending is Ending.BLOWUP, reversed(whole)))[::-1]
+    noise = irregularity(runs[-1].time - start, runs[-1].lingering, runs[-1].core.cornered)
+    return [run.time for run in runs], [run.resolution for run in runs], noise
 
 
 def _obstacle(trial: Trial, max_vertices: int, dimension: int) -> str | None:
@@ -191,8 +206,9 @@ def _conclude(trials: list[Trial], start: float, t_end: float, rtol: float) -> B
         )
         for trial in trials
     )
-    peak, fields = float(best.history.max[-1]), (best.density, best.signal, best.history)
-    return Blowup(time, error, converged, message, *highest_core(best.density), peak, *fields, runs)
+    core = best.core.location, best.core.mass, float(best.history.max[-1])
+    fields = best.density, best.signal, best.history
+    return Blowup(time, error, converged, message, *core, *fields, runs)
 
 
 def _verdict(
@@ -212,9 +228,7 @@ def _verdict(
             return None, math.nan, True, f"No blow-up before t = {t_end:.6g}."
         return None, math.nan, False, f"No blow-up seen before t = {t_end:.6g}, but not confirmed."
 
-    endings = [trial.ending for trial in reversed(whole)]
-    times = [trial.time for trial in whole[-[*endings, Ending.T_END].index(Ending.T_END) :]]
-    time, error = extrapolate(times, best.resolution, best.time - start, best.lingering)
+    time, error = extrapolate(*_evidence(whole, start))
     error += best.remaining
     found = f"t = {time:.6g} ± {error:.2g}"
     met = error <= rtol * (time - start)

@@ -6,32 +6,65 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from firedrake_ks.blowup.estimate import extrapolate
+from firedrake_ks.blowup.estimate import extrapolate, irregularity, next_resolution
+
+LADDER = [0.3, 0.15, 0.075]
+USUAL = irregularity(1.0, lingering=0, cornered=False)
 
 
 @settings(derandomize=True, deadline=None, database=None)
 @given(
-    order=st.integers(121, 250),
+    order=st.integers(121, 290),
     size=st.integers(-50, 50),
-    count=st.integers(2, 4),
+    shrinks=st.lists(st.integers(20, 30), min_size=1, max_size=3),
     drift=st.integers(0, 9),
 )
-def test_the_bar_holds_the_limit_while_the_order_moves_toward_two(order, size, count, drift):
-    order, errors = order / 100, [size / 100]
-    for _ in range(count - 1):
-        errors.append(errors[-1] / 2**order)
+def test_the_bar_holds_the_limit_while_the_order_moves_toward_two(order, size, shrinks, drift):
+    order, errors, resolutions = order / 100, [size / 100], [0.3]
+    for shrink in shrinks:
+        errors.append(errors[-1] / (shrink / 10) ** order)
+        resolutions.append(resolutions[-1] / (shrink / 10))
         order += (2 - order) * drift / 40
-    time, bar = extrapolate([1 + error for error in errors], 0.1, 1.0)
+    time, bar = extrapolate([1 + error for error in errors], resolutions, USUAL)
     assert abs(time - 1) <= bar
 
 
-def test_a_measured_second_order_gives_a_bar_far_below_the_last_change():
-    time, bar = extrapolate([1.16, 1.04, 1.01], 0.1, 1.0)
-    assert abs(time - 1) < bar < 0.003
+@pytest.mark.parametrize("resolutions", [LADDER, [0.3, 0.15, 0.055]])
+def test_a_measured_second_order_gives_a_bar_far_below_the_last_error(resolutions):
+    time, bar = extrapolate([1 + 2 * q**2 for q in resolutions], resolutions, USUAL)
+    assert abs(time - 1) < bar < 0.25 * 2 * resolutions[-1] ** 2
 
 
 def test_one_run_or_an_agreement_by_chance_gives_no_small_bar():
-    assert extrapolate([1.0], 0.2, 1.0) == (1.0, math.inf)
-    assert extrapolate([1.01, 1.01], 0.2, 1.0)[1] == pytest.approx(0.006)
-    assert extrapolate([1.01, 1.01], 0.2, 1.0, lingering=60)[1] == pytest.approx(0.024)
-    assert extrapolate([1.4, 1.02, 1.02], 0.05, 1.0)[1] > 0.02
+    assert extrapolate([1.0], LADDER[:1], USUAL) == (1.0, math.inf)
+    assert extrapolate([1.01, 1.01], LADDER[:2], USUAL)[1] > 0.01
+    assert extrapolate([1.4, 1.02, 1.02], LADDER, USUAL)[1] > 0.02
+
+
+@pytest.mark.parametrize(
+    ("percent", "lingering", "cornered"),
+    [
+        ([-0.646, 0.813, 0.334], 12, True),
+        ([1.659, 1.008, 0.392], 11, True),
+        ([3.849, 0.910, 0.147], 2, True),
+        ([-0.271, 0.291, 0.109], 30, False),
+        ([2.534, 0.761, 0.148], 10, False),
+    ],
+)
+@pytest.mark.parametrize("count", [2, 3])
+def test_the_bar_holds_the_most_irregular_errors_measured(percent, lingering, cornered, count):
+    """Those of seeds 18, 58, 38, 29 and 20 of the benchmarks' random collapses."""
+    times = [1 + error / 100 for error in percent[:count]]
+    time, bar = extrapolate(times, LADDER[:count], irregularity(1.0, lingering, cornered))
+    assert abs(time - 1) <= bar
+
+
+def test_the_next_run_is_as_fine_as_the_error_wanted_needs_and_the_vertices_allow():
+    def third(wanted, room):
+        return next_resolution([1.0283, 1.01], LADDER[:2], USUAL, wanted, room)
+
+    assert third(5e-3, room=10) == third(1e-3, room=1.5) == 0.075
+    assert third(1e-6, room=2.5) == pytest.approx(0.06)
+    resolutions = [*LADDER[:2], third(1e-3, room=10)]
+    times = [1 + 0.01 * (q / 0.15) ** 1.5 for q in resolutions]
+    assert 0.7e-3 < extrapolate(times, resolutions, USUAL)[1] < 1e-3

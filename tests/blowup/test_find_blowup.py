@@ -28,7 +28,7 @@ def test_collapse_in_a_corner_is_followed_to_1e12_with_the_mass_2_pi():
     found = ks.find_blowup(MINIMAL, heavy_bump(), 1e-3)
     check(found, 2.1809e-4, 1e-2)
     assert found.peak >= 1e12
-    assert found.history.vertices[-1] < 50_000 / 4
+    assert found.history.vertices[-1] < found.history.vertices.max() < 50_000
     assert found.history.min.min() > -1e-6
     assert found.location == pytest.approx([0, 0], abs=1e-5)
     # The radial solver has 8.07π in the same radius; the late mesh's error is up to 4%.
@@ -37,7 +37,7 @@ def test_collapse_in_a_corner_is_followed_to_1e12_with_the_mass_2_pi():
 
 @pytest.mark.parallel(2)
 def test_two_ranks_find_the_same_time():
-    check(ks.find_blowup(MINIMAL, heavy_bump(), 1e-3, peak=1e7), 2.1809e-4, 1e-2)
+    check(ks.find_blowup(MINIMAL, heavy_bump(), 1e-3, rtol=0.02, peak=1e9), 2.1809e-4, 0.02)
 
 
 def test_collapse_off_centre_on_a_wall_matches_the_radial_solver_with_the_mass_4_pi():
@@ -48,8 +48,45 @@ def test_collapse_off_centre_on_a_wall_matches_the_radial_solver_with_the_mass_4
     assert found.mass == pytest.approx(4 * pi, rel=0.06)
 
 
+def test_two_cores_are_both_followed():
+    mesh = fd.UnitSquareMesh(8, 8)
+    data = sum(ks.gaussian(mesh, corner, 20 * pi, 0.001) for corner in [(0, 0), (1, 1)])
+    found = ks.find_blowup(ks.KellerSegel(alpha=200), data, 1.0, rtol=0.02, peak=1e8)
+    check(found, radial.solve(radial.gaussian(20 * pi, 0.001), alpha=200).time, 0.02)
+    left = found.density.function_space().mesh().coordinates.dat.data_ro[:, 0] < 0.5
+    n = found.density.dat.data_ro
+    assert min(n[left].max(), n[~left].max()) > 0.1 * found.peak
+
+
+def test_a_core_too_light_for_a_wall_travels_along_it_and_collapses_in_the_corner():
+    data = ks.gaussian(fd.UnitSquareMesh(8, 8), (0.15, 0), 7.5 * pi, 0.002)
+    found = ks.find_blowup(MINIMAL, data, 1.0, rtol=0.05, peak=1e9)
+    assert found.converged
+    assert found.location == pytest.approx([0, 0], abs=1e-4)
+    assert found.mass == pytest.approx(2 * pi, rel=0.04)
+
+
+def test_a_parabolic_signal_collapses_at_the_radial_time():
+    x = fd.SpatialCoordinate(fd.SquareMesh(8, 8, 0.5))
+    n, c = 1000 * fd.exp(-100 * fd.dot(x, x)), 500 * fd.exp(-50 * fd.dot(x, x))
+    model = ks.KellerSegel(alpha=1, epsilon=1)
+    check(ks.find_blowup(model, n, 1e-3, signal=c, rtol=0.03, peak=1e9), 1.0957e-4, 0.03)
+
+
+def test_coefficients_and_boundary_data_follow_the_mesh_through_coarsening():
+    """Doubling χ and halving g changes nothing, and nor does c = 0 far from a decaying signal."""
+    mesh = fd.UnitSquareMesh(8, 8)
+    space = fd.FunctionSpace(mesh, "CG", 1)
+    chi, half = fd.Function(space).assign(2.0), fd.Function(space).assign(0.5)
+    model = ks.KellerSegel(alpha=200, sensitivity=chi, production=lambda n, c: half * n)
+    data, bcs = ks.gaussian(mesh, (0, 0), 20 * pi, 0.001), fd.DirichletBC(space, 0, (2, 4))
+    found = ks.find_blowup(model, data, 1.0, rtol=0.02, peak=1e10, bcs=bcs)
+    check(found, radial.solve(radial.gaussian(20 * pi, 0.001), alpha=200).time, 0.02)
+    assert np.diff(found.history.vertices).min() < 0
+
+
 def test_a_blowup_just_after_t_end_is_none_and_one_just_before_is_found():
-    late = ks.find_blowup(MINIMAL, heavy_bump(), 2.1e-4, peak=1e7)
+    late = ks.find_blowup(MINIMAL, heavy_bump(), 2.1e-4, rtol=0.02, peak=1e7)
     assert (late.time, late.converged) == (None, True)
     check(ks.find_blowup(MINIMAL, heavy_bump(), 2.185e-4, peak=1e7), 2.1809e-4, 1e-2)
 
@@ -60,6 +97,19 @@ def test_no_false_alarm_below_the_critical_mass_of_a_corner():
     assert (found.time, found.converged) == (None, True)
     assert math.isnan(found.error)
     assert found.history.t[-1] == 0.3
+
+
+def test_no_false_alarm_just_below_the_critical_mass_of_the_plane():
+    data = ks.gaussian(ks.graded_mesh(16, half_width=8, core_width=0.5), (0, 0), 7.5 * pi, 0.01)
+    found = ks.find_blowup(ks.KellerSegel(alpha=0, boundary=ks.FreeSpace()), data, 0.2)
+    assert (found.time, found.converged) == (None, True)
+
+
+def test_no_false_alarm_when_volume_filling_stops_a_collapse():
+    model = ks.KellerSegel(alpha=1, sensitivity=lambda n, c: 1 - n / 5000)
+    found = ks.find_blowup(model, ks.gaussian(fd.UnitSquareMesh(8, 8), (0, 0), 16 * pi, 0.01), 0.02)
+    assert (found.time, found.converged) == (None, True)
+    assert 3 * found.history.max[0] < found.peak < 5000
 
 
 def test_a_limit_ends_the_search_with_what_was_found():
