@@ -35,7 +35,7 @@ _FINEST_RESOLUTION = 1e-3
 
 
 class Resolution(NamedTuple):
-    """One run of a search. Its `time` is `None` if the peak did not diverge."""
+    """One run of a search, with its largest mesh. `time` is `None` if the peak did not diverge."""
 
     resolution: float
     time: float | None
