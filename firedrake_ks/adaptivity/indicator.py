@@ -15,6 +15,7 @@ from firedrake_ks.physics.simplex import lumped_dx, lumped_weights
 from firedrake_ks.solvers.assembly import Assembled
 
 _MAX_DRIFT_FACTOR = 3.0
+_STEEP = 0.6  # of the density's range, across one cell
 
 
 class Coarseness(NamedTuple):
@@ -48,13 +49,15 @@ class Indicator:
         self._slope = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1))
         self._shares = lumped_weights(self._field.function_space())
         test = fd.TestFunction(self._slope.function_space())
-        self._slope_load = Assembled(ufl.dot(ufl.grad(self._field), test) * lumped_dx(mesh))
+        slope = ufl.grad(self._field)
+        self._slope_load = Assembled(ufl.dot(slope, test) * lumped_dx(mesh))
         self._cell = cell = fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0))
         self._dx = dx = ufl.dx(mesh, degree=0)
         self._hessian = hessian = fd.Function(fd.TensorFunctionSpace(mesh, "CG", 1))
         test = fd.TestFunction(hessian.function_space())
         self._hessian_load = Assembled(ufl.inner(ufl.grad(self._slope), test) * lumped_dx(mesh))
         self._bend = Assembled(ufl.sqrt(ufl.inner(hessian, hessian) / dimension) * cell * dx)
+        self._steepness = Assembled(ufl.sqrt(ufl.dot(slope, slope)) * cell * dx)
         self.volumes = Assembled(cell * dx).assemble().copy()
         self.sizes = (math.factorial(dimension) * self.volumes) ** (1 / dimension)
 
@@ -80,8 +83,8 @@ class Indicator:
         own = np.minimum(own, math.sqrt(greatest) / 2)
         compression = global_range(np.nan_to_num(mobility * bend), self._comm)[1]
         drift = math.sqrt(compression) / math.sqrt(greatest + 1e-300)
-        total = np.maximum(inverse_length * _drift_factor(drift), own)
-        return Coarseness(self.sizes * total, self.sizes * own, drift)
+        total = self.sizes * np.maximum(inverse_length * _drift_factor(drift), own)
+        return Coarseness(np.maximum(total, self._jumps(density)), self.sizes * own, drift)
 
     def local_coarseness(self, density: np.ndarray) -> np.ndarray:
         """h / ℓ for ℓ = 2 (|∇²n| / (n + its mean))^(−1/2), which sees low bumps beside a peak."""
@@ -106,6 +109,16 @@ class Indicator:
         curvature = self._curvature(values) / spread(*global_range(values, self._comm))
         greatest = global_range(curvature, self._comm)[1]
         return np.cbrt(curvature) * greatest ** (1 / 6) / 2, greatest
+
+    def _jumps(self, values: np.ndarray) -> np.ndarray:
+        """h |∇u| / (the range of u) where that is large, and elsewhere 0. In a core it is h / ℓ.
+
+        Averaging hides the curvature of a peak only a cell or two wide, which would then pass.
+        """
+        self._field.dat.data_wo[:] = values
+        rises = self.sizes * self._steepness.assemble() / self.volumes
+        rises /= spread(*global_range(values, self._comm))
+        return rises * (rises > _STEEP)
 
     def _curvature(self, values: np.ndarray) -> np.ndarray:
         """|∇²u|, with each derivative averaged at the vertices.

@@ -28,7 +28,7 @@ from firedrake_ks.warn import warn_user
 __all__ = ["Blowup", "find_blowup"]
 
 # By the cells' dimension.
-_FIRST_RESOLUTION = {1: 0.1, 2: 0.3, 3: 0.45}
+_FIRST_RESOLUTION = {1: 0.1, 2: 0.3, 3: 0.4}
 _MAX_VERTICES = {1: 200_000, 2: 200_000, 3: 120_000}
 _PEAKS_AGREE = 0.25  # in log(peak), for two runs that reach t_end
 _FINEST_RESOLUTION = 1e-3

@@ -63,6 +63,18 @@ def test_an_expression_is_resolved_however_coarse_the_mesh(variance, background)
     assert n.function_space().dim() < 3000
 
 
+@pytest.mark.filterwarnings("ignore:positivity is not guaranteed")
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+def test_a_peak_on_one_vertex_is_refined_at_a_coarse_resolution(dimension):
+    mesh = (fd.UnitIntervalMesh, fd.UnitSquareMesh, fd.UnitCubeMesh)[dimension - 1]
+    n = fd.Function(fd.FunctionSpace(mesh(*[6] * dimension), "CG", 1))
+    points = n.function_space().mesh().coordinates.dat.data_ro.reshape(-1, dimension)
+    n.dat.data[np.linalg.norm(points - 0.5, axis=1).argmin()] = 1
+    stepper = ks.BDF(ks.KellerSegel(), n, 1e-6, refinement=ks.Refinement(0.9))
+    stepper.run(1e-6)
+    assert stepper.density.function_space().dim() > len(points)
+
+
 def test_a_jump_does_not_exhaust_the_vertices():
     x, y = fd.SpatialCoordinate(fd.UnitSquareMesh(4, 4))
     disc = fd.conditional((x - 0.5) ** 2 + (y - 0.5) ** 2 < 0.04, 10.0, 0.0)

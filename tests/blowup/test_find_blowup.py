@@ -73,6 +73,25 @@ def test_a_parabolic_signal_collapses_at_the_radial_time():
     check(ks.find_blowup(model, n, 1e-3, signal=c, rtol=0.03, peak=1e9), 1.0957e-4, 0.03)
 
 
+@pytest.mark.filterwarnings("ignore:positivity is not guaranteed")
+def test_an_eighth_of_a_cube_collapses_at_the_radial_time():
+    data = ks.gaussian(fd.CubeMesh(4, 4, 4, 0.806), (0, 0, 0), 30, 1 / 100)
+    check(ks.find_blowup(MINIMAL, data, 1e-2, rtol=0.05, max_steps=300), 7.653e-4, 0.05)
+
+
+def test_a_callback_can_write_checkpoints_of_a_coarsened_mesh(tmp_path):
+    saved = {}
+
+    def save_once(stepper):
+        if not saved and np.diff(stepper.history.vertices).min(initial=0) < 0:
+            ks.Checkpoint(tmp_path / "run.h5").write(stepper)
+            saved.update(t=stepper.t, extrema=ks.diagnostics.extrema(stepper.density))
+
+    ks.find_blowup(MINIMAL, heavy_bump(), 1e-3, rtol=0.05, peak=1e9, callback=save_once)
+    stepper = ks.restart(tmp_path / "run.h5", ks.KellerSegel(flux=ks.ScharfetterGummel()))
+    assert (stepper.t, ks.diagnostics.extrema(stepper.density)) == tuple(saved.values())
+
+
 def test_coefficients_and_boundary_data_follow_the_mesh_through_coarsening():
     """Doubling χ and halving g changes nothing, and nor does c = 0 far from a decaying signal."""
     mesh = fd.UnitSquareMesh(8, 8)
@@ -99,6 +118,7 @@ def test_no_false_alarm_below_the_critical_mass_of_a_corner():
     assert found.history.t[-1] == 0.3
 
 
+@pytest.mark.filterwarnings("ignore:positivity is not guaranteed")
 def test_no_false_alarm_just_below_the_critical_mass_of_the_plane():
     data = ks.gaussian(ks.graded_mesh(16, half_width=8, core_width=0.5), (0, 0), 7.5 * pi, 0.01)
     found = ks.find_blowup(ks.KellerSegel(alpha=0, boundary=ks.FreeSpace()), data, 0.2)
