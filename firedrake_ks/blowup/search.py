@@ -29,7 +29,7 @@ __all__ = ["Blowup", "find_blowup"]
 
 # By the cells' dimension.
 _FIRST_RESOLUTION = {1: 0.1, 2: 0.3, 3: 0.4}
-_MAX_VERTICES = {1: 200_000, 2: 200_000, 3: 120_000}
+_MAX_VERTICES = {1: 400_000, 2: 400_000, 3: 120_000}
 _PEAKS_AGREE = 0.25  # in log(peak), for two runs that reach t_end
 _FINEST_RESOLUTION = 1e-3
 
@@ -110,7 +110,7 @@ def find_blowup(
         rtol: The error wanted, relative to the time from the start to the blow-up.
         peak: Blow-up is a max n above this that would diverge within a thousandth of the time so
             far. By default 1e12, but from 1e8 to 1e12 times the initial peak; in 3D, 1e4 times.
-        max_vertices: The limit on each mesh; by default 200,000, and 120,000 in 3D.
+        max_vertices: The limit on each mesh; by default 400,000, and 120,000 in 3D.
         max_steps: The limit on each run.
         callback: Called with the stepper after each step of each run.
         progress: As in `Stepper.run`. The others are as in `Stepper`.
