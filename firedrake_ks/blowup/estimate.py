@@ -8,7 +8,7 @@ import numpy as np
 # The error is of second order in the limit, and of little more than first while drift dominates.
 _PLAUSIBLE_ORDERS = 1.2, 3.0
 _NEAR_TWO = 0.15
-_CAUTIOUS_ORDER = 1.5  # assumed of a run that is yet to be made
+_CAUTIOUS_ORDER = 1.4  # assumed of a run that is yet to be made
 # Meshes are not exact scalings of each other. That moves a time by up to this · resolution² · span.
 _IRREGULARITY = 0.15
 _BRISK = 15  # a collapse that lingers longer is near-critical, and in proportion more sensitive
@@ -42,9 +42,8 @@ def extrapolate(
         # The flux's own diffusion delays a collapse. If that does not show, another error hides it.
         noise *= 1 if change < -noise else 3
     elif order := _order(times[-3:], resolutions[-3:]):
-        # The order can only move toward 2. That it is plausible bounds the irregularity too.
-        low, high = min(order, 2 - _NEAR_TWO), max(order, 2) + _NEAR_TWO
-        noise /= 2
+        low, high = _later_orders(order)
+        noise /= 2  # that the order is plausible bounds the irregularity too
     else:  # errors of both signs are at work, and the last change may be small by chance
         noise = max(1.6 * noise, abs(times[-2] - times[-3]) / (3 * shrink**2))
     most, least = 1 / (shrink**low - 1), 1 / (shrink**high - 1)
@@ -73,6 +72,18 @@ def next_resolution(
         if bar <= 0.9 * wanted:
             break
     return last / shrink
+
+
+def _later_orders(order: float) -> tuple[float, float]:
+    """The range of the order from the last run but one on, given that of the last three.
+
+    A low order rises toward 2 as the cells come to resolve the drift. An order far from 2 can also
+    be owed to one lucky mesh, and the next then lies on the other side of 2.
+    """
+    if order > 2:
+        return 2 - max(order - 2, _NEAR_TWO), order + _NEAR_TWO
+    shortfall = 2 - order
+    return 2 - max(0.8 * shortfall, _NEAR_TWO), 2 + max(0.5 * shortfall, _NEAR_TWO)
 
 
 def _order(times: Sequence[float], resolutions: Sequence[float]) -> float | None:

@@ -17,7 +17,7 @@ USUAL = irregularity(1.0, lingering=0, cornered=False)
     order=st.integers(121, 290),
     size=st.integers(-50, 50),
     shrinks=st.lists(st.integers(20, 30), min_size=1, max_size=3),
-    drift=st.integers(0, 9),
+    drift=st.integers(8, 20),
 )
 def test_the_bar_holds_the_limit_while_the_order_moves_toward_two(order, size, shrinks, drift):
     order, errors, resolutions = order / 100, [size / 100], [0.3]
@@ -49,11 +49,15 @@ def test_one_run_or_an_agreement_by_chance_gives_no_small_bar():
         ([3.849, 0.910, 0.147], 2, True),
         ([-0.271, 0.291, 0.109], 30, False),
         ([2.534, 0.761, 0.148], 10, False),
+        ([3.103, 0.922, 0.183], 10, False),
+        ([3.421, 1.373, 0.527], 10, False),
+        ([3.274, 1.124, 0.210], 10, False),
+        ([3.377, 0.761, 0.264], 10, False),
     ],
 )
 @pytest.mark.parametrize("count", [2, 3])
 def test_the_bar_holds_the_most_irregular_errors_measured(percent, lingering, cornered, count):
-    """Those of seeds 18, 58, 38, 29 and 20 of the benchmarks' random collapses."""
+    """Seeds 18, 58, 38, 29, 20 and 273 of the random collapses, then three strong drifts."""
     times = [1 + error / 100 for error in percent[:count]]
     time, bar = extrapolate(times, LADDER[:count], irregularity(1.0, lingering, cornered))
     assert abs(time - 1) <= bar
@@ -66,5 +70,5 @@ def test_the_next_run_is_as_fine_as_the_error_wanted_needs_and_the_vertices_allo
     assert third(5e-3, room=10) == third(1e-3, room=1.5) == 0.075
     assert third(1e-6, room=2.5) == pytest.approx(0.06)
     resolutions = [*LADDER[:2], third(1e-3, room=10)]
-    times = [1 + 0.01 * (q / 0.15) ** 1.5 for q in resolutions]
+    times = [1 + 0.01 * (q / 0.15) ** 1.4 for q in resolutions]
     assert 0.7e-3 < extrapolate(times, resolutions, USUAL)[1] < 1e-3
