@@ -116,6 +116,7 @@ def test_petsc_options_work_beside_a_demos_own_flags(run):
     assert len(re.findall(r"^ *0 SNES Function norm", text, re.MULTILINE)) >= table(text)[-1, 1]
 
 
+@pytest.mark.alone
 def test_two_ranks_print_the_same_table_once_and_draw_the_same_pictures(run):
     one, two = run("four_bumps"), run("four_bumps", ranks=2)
     assert table(two.text) == pytest.approx(table(one.text), rel=1e-6)

@@ -35,6 +35,7 @@ def test_collapse_in_a_corner_is_followed_to_1e12_with_the_mass_2_pi():
     assert found.mass == pytest.approx(8.07 * pi / 4, rel=0.04)
 
 
+@pytest.mark.alone
 @pytest.mark.parallel(2)
 def test_two_ranks_find_the_same_time():
     check(ks.find_blowup(MINIMAL, heavy_bump(), 1e-3, rtol=0.02, peak=1e9), 2.1809e-4, 0.02)

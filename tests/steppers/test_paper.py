@@ -58,6 +58,7 @@ def check(stepper, reference, rtol):
     assert abs(history.mass / history.mass[0] - 1).max() < 1e-12
 
 
+@pytest.mark.alone
 @pytest.mark.parallel([1, 2])
 def test_four_bumps_match_the_reference():
     check(experiment(fd.UnitSquareMesh(64, 64), FOUR, 5e-5), FOUR_BUMPS, 1e-6)

@@ -1,0 +1,27 @@
+"""A pytest plugin: under `-n`, the other workers pause for a test that is marked `alone`.
+
+Two ranks that exchange many messages can be tens of times slower if one of them shares its core.
+"""
+
+import fcntl
+
+import pytest
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "alone: no other test runs at the same time")
+
+
+@pytest.fixture(autouse=True)
+def _share_of_the_cores(request, tmp_path_factory):
+    if not hasattr(request.config, "workerinput"):
+        yield
+        return
+    folder = tmp_path_factory.getbasetemp().parent  # common to the workers
+    alone = request.node.get_closest_marker("alone")
+    with open(folder / "cores.lock", "w") as cores:
+        # Waiting in line keeps the others from starting test after test meanwhile.
+        with open(folder / "line.lock", "w") as line:
+            fcntl.flock(line, fcntl.LOCK_EX)
+            fcntl.flock(cores, fcntl.LOCK_EX if alone else fcntl.LOCK_SH)
+        yield
