@@ -27,6 +27,7 @@ SCHEMES = {
     "midpoint": ks.Midpoint,
     "trapezoidal": ks.Trapezoidal,
     "sdirk": partial(ks.RungeKutta, tableau=([[_g, 0], [1 - _g, _g]], [1 - _g, _g])),
+    "radau": partial(ks.RungeKutta, tableau=([[5 / 12, -1 / 12], [3 / 4, 1 / 4]], [3 / 4, 1 / 4])),
 }
 STABILISED = [ks.Upwind, ks.ScharfetterGummel]
 

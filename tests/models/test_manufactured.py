@@ -89,3 +89,10 @@ def test_each_scheme_has_its_order_in_time(scheme, expected, epsilon):
     # On this mesh the error in space is far below that in time.
     runs = [errors(interval(1500), scheme, steps, epsilon=epsilon) for steps in (12, 24)]
     assert orders(runs) == pytest.approx([expected, expected], abs=0.25)
+
+
+def test_coupled_stages_of_radau_iia_are_third_order():
+    pytest.importorskip("irksome")
+    # With more steps, the signal's error in time would sink below that in space, 4e-7.
+    runs = [errors(interval(1500), "radau", steps, epsilon=0.0) for steps in (3, 6)]
+    assert orders(runs) == pytest.approx([3, 3], abs=0.1)
