@@ -1,9 +1,11 @@
 """Work that the ranks share."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import TypeVar, cast
 
 import numpy as np
+from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
@@ -35,3 +37,20 @@ def sum_over_ranks(comm: MPI.Comm, values: ArrayLike) -> np.ndarray:
     if comm.size > 1:
         comm.Allreduce(MPI.IN_PLACE, totals)
     return totals
+
+
+def free_dropped_objects(comm: MPI.Comm) -> None:
+    """Free the PETSc objects that all ranks have dropped. In parallel they wait for this call."""
+    if comm.size > 1 and comm == PETSc.COMM_WORLD.tompi4py():
+        _lasting_object()
+    PETSc.garbage_cleanup(comm)
+
+
+@cache
+def _lasting_object() -> PETSc.IS:
+    """An object on the world's communicator that lives until Python exits.
+
+    PETSc 3.26 ends with a collective call that a rank skips if it has no such object left. Python
+    drops objects at different times on each rank, so the ranks could disagree, and hang at exit.
+    """
+    return PETSc.IS().create(PETSc.COMM_WORLD)

@@ -19,6 +19,7 @@ from firedrake_ks.adaptivity.interpolation import Interpolation
 from firedrake_ks.adaptivity.lineage import Lineage
 from firedrake_ks.adaptivity.refinement import Refinement
 from firedrake_ks.citations import cite
+from firedrake_ks.parallel import free_dropped_objects
 from firedrake_ks.physics.equations import Equations
 from firedrake_ks.physics.expressions import global_range, inputs
 from firedrake_ks.physics.model import KellerSegel
@@ -205,8 +206,7 @@ class Workspace:
     @no_annotations
     def _build(self, equations: Equations | None = None) -> None:
         lineage = self.lineage
-        # In parallel, the PETSc objects of dropped steppers and meshes wait for a collective call.
-        PETSc.garbage_cleanup(lineage.mesh.comm)
+        free_dropped_objects(lineage.mesh.comm)
         equations = equations or Equations(self.model, lineage.mesh, lineage.lift)
         bcs = [lineage.lift_condition(bc) for bc in self._bcs]
         self.solver = StageSolver(equations, bcs, self.options, self._rtol, self._statistics)
