@@ -93,6 +93,7 @@ def collapse(comm=fd.COMM_WORLD):
     return ks.BDF(MODEL, n, 5e-4, refinement=ks.Refinement(0.8, max_vertices=5000))
 
 
+@pytest.mark.alone
 @pytest.mark.parallel([1, 2])
 def test_adapted_mesh_is_refined_further_after_a_restart_on_any_number_of_ranks(tmp_path):
     world = fd.COMM_WORLD

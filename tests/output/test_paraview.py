@@ -132,6 +132,7 @@ def test_bad_arguments_name_their_cause(error, cause, arguments):
         ks.ParaView(*arguments)
 
 
+@pytest.mark.alone
 @pytest.mark.parallel([1, 2])
 def test_frames_on_changing_meshes_hold_the_whole_mass(path):
     comm = fd.COMM_WORLD

@@ -75,6 +75,7 @@ def test_one_heavy_bump_matches_the_reference(cells):
     check(stepper, ONE_BUMP[cells], 1e-6)
 
 
+@pytest.mark.alone
 @pytest.mark.parallel(2)
 def test_two_ranks_give_the_numbers_of_one_with_a_singular_signal():
     histories = []
