@@ -11,6 +11,7 @@ from firedrake.petsc import PETSc
 from matplotlib.figure import Figure
 
 import firedrake_ks as ks
+from firedrake_ks.paths import user_path
 
 STYLE = {
     "font.family": "STIXGeneral",
@@ -39,7 +40,7 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     flags.add_argument("--quick", action="store_true", help="a small run, in seconds")
     flags.add_argument(
         "--output",
-        type=Path,
+        type=user_path,
         default=Path("output"),
         metavar="DIR",
         help="where the figures go (default: %(default)s)",

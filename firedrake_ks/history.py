@@ -3,7 +3,6 @@
 import csv
 import os
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 import firedrake as fd
@@ -12,6 +11,7 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from firedrake_ks.parallel import on_root
+from firedrake_ks.paths import user_path
 
 __all__ = ["History", "Snapshot"]
 
@@ -65,7 +65,7 @@ class History(dict[str, np.ndarray]):
         """Write a header and one row an entry, to full precision. Call it on every rank."""
 
         def write() -> None:
-            target = Path(path)
+            target = user_path(path)
             target.parent.mkdir(parents=True, exist_ok=True)
             with target.open("w", newline="", encoding="utf-8") as file:
                 rows = zip(*(self[name].tolist() for name in COLUMNS), strict=True)

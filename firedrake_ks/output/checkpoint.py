@@ -17,6 +17,7 @@ from ufl.domain import extract_domains
 from firedrake_ks.adaptivity.refinement import Refinement
 from firedrake_ks.history import History, Snapshot
 from firedrake_ks.output import archive
+from firedrake_ks.paths import user_path
 from firedrake_ks.physics.equations import NAMES
 from firedrake_ks.physics.expressions import inputs
 from firedrake_ks.physics.model import KellerSegel
@@ -282,6 +283,4 @@ def _is_function(value: object) -> bool:
 
 
 def _checked_path(path: Any) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"path must be a string or a Path, got {path!r}")
-    return Path(path).expanduser().resolve()  # a link stays a link, and chdir does no harm
+    return user_path(path).resolve()  # a link stays a link, and chdir does no harm

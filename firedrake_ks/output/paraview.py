@@ -12,6 +12,7 @@ from firedrake import Function, VTKFile
 from pyadjoint import no_annotations
 
 from firedrake_ks.parallel import on_root
+from firedrake_ks.paths import user_path
 from firedrake_ks.steppers.observer import Observer, same_time
 
 if TYPE_CHECKING:
@@ -100,7 +101,7 @@ def _read_index(path: Path) -> tuple[list[bytes], dict[int, float]]:
 
 
 def _checked_path(path: str | os.PathLike) -> Path:
-    path = Path(path).absolute()
+    path = user_path(path).absolute()
     if path.suffix != ".pvd":
         raise ValueError(f"path must end in .pvd, got {path.name!r}")
     # VTKFile puts the name into ASCII XML without escaping it.

@@ -15,6 +15,7 @@ from matplotlib.lines import Line2D
 from mpi4py import MPI
 
 from firedrake_ks.parallel import on_root
+from firedrake_ks.paths import user_path
 
 
 def save(
@@ -32,7 +33,7 @@ def save(
     first = next(iter(_flat(figure)), None)
     if not isinstance(first, Figure | Axes):
         raise TypeError(f"save takes a Matplotlib figure or axes, got {type(figure).__name__}")
-    path = Path(path)
+    path = user_path(path)
     if not path.suffix:
         raise ValueError(f"path needs a suffix, such as .png or .pdf, got {str(path)!r}")
 

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from firedrake_ks.parallel import on_root
+from firedrake_ks.paths import user_path
 from firedrake_ks.plot import fields
 from firedrake_ks.plot.cells import Cells, Plane, check_scalar, gather
 from firedrake_ks.plot.figures import panels
@@ -83,7 +84,7 @@ def animate(
     and `dpi` sets their size. The other arguments are those of `snapshots` and `density`. Call it
     on every rank; rank 0 draws and writes.
     """
-    path = Path(path)
+    path = user_path(path)
     if path.suffix.lower() != ".gif":
         raise ValueError(f"animate writes a GIF, so path must end in .gif, got {str(path)!r}")
     if not 0.01 <= fps <= 50:
