@@ -27,7 +27,8 @@ def fresh_environment(**variables):
     open_mpi = {
         "OMPI_ALLOW_RUN_AS_ROOT": "1",
         "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
-        "OMPI_MCA_rmaps_base_oversubscribe": "1",
+        "OMPI_MCA_rmaps_base_oversubscribe": "1",  # Open MPI 4
+        "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",  # Open MPI 5
     }
     return environment | open_mpi | {"PYTHONPATH": path, "OMP_NUM_THREADS": "1"} | variables
 
@@ -54,7 +55,7 @@ def pytest_collection_finish():
         return
     for entry in subprocess.run(["env"], capture_output=True, check=True).stdout.splitlines():
         name = os.fsdecode(entry.partition(b"=")[0])
-        if name.startswith(("OMPI_", "ORTE_", "PMIX_")) and name not in os.environ:
+        if name.startswith(("OMPI_", "ORTE_", "PRTE_", "PMIX_")) and name not in os.environ:
             os.unsetenv(name)
 
 
