@@ -2,63 +2,76 @@
 
 from os import PathLike
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import firedrake as fd
-import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 from petsctools import OptionsManager
+from pyadjoint import no_annotations
 
+from firedrake_ks.msh.curved import count_folded, curved_coordinates, is_curved
+from firedrake_ks.msh.domain import Domain
 from firedrake_ks.parallel import on_root
+from firedrake_ks.paths import user_path
+from firedrake_ks.warn import warn_user
 
 __all__ = ["read_gmsh"]
 
 
+@no_annotations
 def read_gmsh(
     path: str | PathLike, *, comm: MPI.Comm = fd.COMM_WORLD, **options: Any
 ) -> fd.MeshGeometry:
     """Read a Gmsh file as `firedrake.Mesh` does, and also those that it refuses or misreads.
 
-    Vertices in no cell, such as the centre of an arc, are dropped. A cell that format 2.2 lists
-    once for each of its physical groups is kept once, in all of them. A surface or curve keeps as
-    many coordinates as vary on it. `options` go to `firedrake.Mesh`.
+    The file may have any name, and may be partitioned or hold parametric coordinates. Curved cells
+    stay curved. Vertices in no cell, such as the centre of an arc, are dropped. A cell in several
+    physical groups is kept once, in all of them. A surface or curve keeps as many coordinates as
+    vary on it. `options` go to `firedrake.Mesh`.
     """
-    path = Path(path)
-    # PETSc reads on rank 0 alone, so a failure there would leave the other ranks waiting.
-    coordinates = on_root(comm, lambda: _count_coordinates(path))
-    plex = _load(path, coordinates, comm)
-    plex.createLabel("kept")
-    first: dict[frozenset[int], int] = {}
-    for cell in range(*plex.getHeightStratum(0)):
-        kept = first.setdefault(frozenset(plex.getCone(cell)), cell)
-        if kept == cell:
-            plex.setLabelValue("kept", cell, 1)
-        elif (group := plex.getLabelValue("Cell Sets", cell)) >= 0:
-            plex.setLabelValue("Cell Sets", kept, group)
-    plex, _ = plex.filter(plex.getLabel("kept"), 1)
-    plex.removeLabel("kept")
-    return fd.Mesh(plex, comm=comm, **options)
+    path = user_path(path)
+    domain: Domain | None = None  # rank 0 alone reads, as in PETSc
+    folder: TemporaryDirectory | None = None
+
+    def prepare() -> tuple[Path, int, int, int]:
+        nonlocal domain, folder
+        domain, folder = Domain(path), TemporaryDirectory()
+        plain, coordinates = Path(folder.name, "plain.msh"), domain.points.shape[1]
+        with plain.open("wb") as file:
+            domain.write_straight(file)
+        try:  # alone first, as a failure on rank 0 would leave the other ranks waiting
+            _load(plain, coordinates, MPI.COMM_SELF).destroy()
+        except PETSc.Error as error:
+            raise domain.unreadable(f"PETSc says {str(error).splitlines()[-1]!r}") from None
+        if not is_curved(domain):
+            return plain, coordinates, 1, 0
+        return plain, coordinates, domain.kind.order, count_folded(domain)
+
+    try:
+        plain, coordinates, order, folded = on_root(comm, prepare)
+        plex = _load(plain, coordinates, comm)
+    finally:
+        if folder is not None:
+            folder.cleanup()
+    plex.createLabel("Cell Sets")
+    for group, cells in ({} if domain is None else domain.groups).items():
+        members = PETSc.IS().createGeneral(cells.astype(PETSc.IntType), comm=MPI.COMM_SELF)
+        plex.getLabel("Cell Sets").setStratumIS(group, members)
+    mesh = fd.Mesh(plex, comm=comm, **options)
+    if order == 1:
+        return mesh
+    if folded:
+        warn_user(
+            f"{folded} curved cells of {path} fold over themselves, so integrals there are wrong; "
+            "mesh it with Mesh.HighOrderOptimize = 2, or with smaller cells"
+        )
+    curved = fd.Mesh(curved_coordinates(mesh, order, domain), name=mesh.name, comm=comm)
+    curved.tolerance = mesh.tolerance
+    return curved
 
 
 def _load(path: Path, coordinates: int, comm: MPI.Comm) -> PETSc.DMPlex:
     with OptionsManager({"dm_plex_gmsh_spacedim": coordinates}, "").inserted_options():
         return PETSc.DMPlex().createFromFile(str(path), comm=comm)
-
-
-def _count_coordinates(path: Path) -> int:
-    if not path.is_file():
-        raise FileNotFoundError(f"there is no mesh file {str(path)!r}")
-    try:
-        plex = _load(path, 3, MPI.COMM_SELF)
-    except PETSc.Error as error:
-        raise ValueError(
-            f"{path} is not a Gmsh file that PETSc reads ({str(error).splitlines()[-1]}); save it "
-            "from Gmsh as a .msh file of format 2.2 or 4.1, without parametric coordinates"
-        ) from None
-    points = plex.getCoordinatesLocal().array.reshape(-1, 3)
-    first, last = plex.getDepthStratum(0)
-    if len(points) != last - first:
-        raise ValueError(f"{path} has curved cells; save it with Mesh.ElementOrder = 1")
-    extent = np.ptp(points, axis=0)
-    return max(plex.getDimension(), 1 + int(np.flatnonzero(extent > 1e-12 * extent.max())[-1]))

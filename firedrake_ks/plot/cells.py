@@ -1,6 +1,7 @@
 """A distributed field as plain arrays on every rank: its cells' corners and its values there."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from firedrake import Function, FunctionSpace, MeshGeometry, VectorFunctionSpace
@@ -8,6 +9,7 @@ from pyadjoint import no_annotations
 
 Plane = tuple[str, float]
 AXES = ("x", "y", "z")
+_PIECES = 4  # of a curved edge
 
 # With a tetrahedron's corners sorted by height, the edges that a plane cuts, as triangles,
 # by the number of corners below it.
@@ -55,8 +57,13 @@ class Cells:
 
 
 @no_annotations
-def gather(field: Function | MeshGeometry, plane: Plane | None = None) -> Cells:
-    """Collect a scalar Function, or a bare mesh, on every rank. A 3D mesh is cut by a plane."""
+def gather(
+    field: Function | MeshGeometry, plane: Plane | None = None, *, outlines: bool = False
+) -> Cells:
+    """Collect a scalar Function, or a bare mesh, on every rank. A 3D mesh is cut by a plane.
+
+    A curved triangle comes as several straight ones or, with `outlines`, as one polygon.
+    """
     is_mesh = isinstance(field, MeshGeometry)
     mesh = field if is_mesh else field.function_space().mesh()
     if not mesh.ufl_cell().is_simplex:
@@ -64,8 +71,10 @@ def gather(field: Function | MeshGeometry, plane: Plane | None = None) -> Cells:
             f"plots need intervals, triangles or tetrahedra, got {mesh.ufl_cell()} cells; "
             "use firedrake.pyplot for this mesh"
         )
-    points = _at_corners(mesh.coordinates)
-    values = np.zeros(points.shape[:2]) if is_mesh else _at_corners(field)[..., 0]
+    is_curved = mesh.topological_dimension == 2 and mesh.coordinates.ufl_element().degree() > 1
+    sample = partial(_on_pieces, outlines=outlines) if is_curved else _at_corners
+    points = sample(mesh.coordinates)
+    values = np.zeros(points.shape[:2]) if is_mesh else sample(field)[..., 0]
     labels = AXES[: points.shape[2]]
     if mesh.topological_dimension == 3:
         plane = _checked_plane(plane, points, values, mesh)
@@ -105,6 +114,24 @@ def _at_corners(function: Function) -> np.ndarray:
         function = Function(space).interpolate(function)
     data = function.dat.data_ro_with_halos.real.reshape(-1, space.value_size)
     return data[space.cell_node_map().values]
+
+
+def _on_pieces(function: Function, outlines: bool) -> np.ndarray:
+    """As `_at_corners`, for the small triangles of each triangle, or the polygon around them."""
+    make, k = VectorFunctionSpace if function.ufl_shape else FunctionSpace, _PIECES
+    space = make(function.function_space().mesh(), "DG", k, variant="equispaced")
+    duals = space.finat_element.fiat_equivalent.dual_basis()
+    places = np.rint([k * np.array(next(iter(dual.get_point_dict()))) for dual in duals])
+    node = {(int(i), int(j)): number for number, (i, j) in enumerate(places)}
+    if outlines:
+        sides = [[(i, 0), (k - i, i), (0, k - i)] for i in range(k)]
+        shapes = [[place for side in zip(*sides, strict=True) for place in side]]
+    else:
+        shapes = [[(i, j), (i + 1, j), (i, j + 1)] for i, j in node if i + j < k]
+        shapes += [[(i + 1, j + 1), (i, j + 1), (i + 1, j)] for i, j in node if i + j < k - 1]
+    nodes = space.cell_node_map().values[:, [[node[place] for place in shape] for shape in shapes]]
+    data = Function(space).interpolate(function).dat.data_ro_with_halos.real
+    return data.reshape(-1, space.value_size)[nodes.reshape(-1, len(shapes[0]))]
 
 
 def _checked_plane(

@@ -40,7 +40,7 @@ def density(
 
     An interval gives a curve; a 2D mesh, periodic or not, a colour map; a surface such as a sphere
     a coloured body on 3D axes; and a 3D mesh a colour map of one slice. Fields of higher degree
-    are drawn by their values at the cells' corners.
+    are drawn by their values at the cells' corners. Curved triangles are drawn curved.
 
     Args:
         function: the field.
@@ -115,7 +115,7 @@ def mesh(
     """
     if not isinstance(mesh, MeshGeometry):
         check_scalar(mesh)
-    cells, limits = _windowed(gather(mesh, plane), window)
+    cells, limits = _windowed(gather(mesh, plane, outlines=True), window)
     (ax,) = panels(ax, spatial=cells.is_spatial)
     style = styled(style, color="0.2", linewidth=0.3)
     if cells.is_graph:

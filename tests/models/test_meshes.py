@@ -144,8 +144,8 @@ def test_harmonic_on_a_coarse_gmsh_sphere_decays_at_about_its_rate():
 
 
 def test_unreadable_mesh_files_are_refused_with_the_remedy(tmp_path):
-    with pytest.raises(ValueError, match="ElementOrder = 1"):
-        read("disc_curved")
+    with pytest.raises(ValueError, match="SecondOrderIncomplete = 0"):
+        read("incomplete")
     with pytest.raises(FileNotFoundError, match=r"missing\.msh"):
         read("missing")
     (tmp_path / "cut.msh").write_bytes((FILES / "chamber_4.1_text.msh").read_bytes()[:1000])

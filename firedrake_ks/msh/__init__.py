@@ -1,0 +1,1 @@
+"""Gmsh's file format, behind `read_gmsh`."""
