@@ -3,12 +3,10 @@
 import ast
 import errno
 import hashlib
+import io
 import json
-import os
 import re
-import shutil
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
@@ -18,6 +16,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from firedrake_ks.output.disk import Draft, SizeLimitError, plain_name, size_limit_lifted
 from firedrake_ks.parallel import on_root
 
 FORMAT = 1
@@ -26,7 +25,12 @@ _HDF5 = b"\x89HDF\r\n\x1a\n"
 # The seal follows HDF5's last byte. It is checked first, as damage can crash HDF5's readers.
 _SEAL = b"\nfiredrake-ks sha256 "
 _SEAL_SIZE = len(_SEAL) + 64
-_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_REMEDIES = {
+    errno.ENOSPC: "free some space, or give another path",
+    errno.EDQUOT: "free some space within your quota, or give another path",
+    errno.EFBIG: "raise the limit on a file's size (ulimit -f), or give another path",
+    errno.EACCES: "give a path in a folder that you may write to",
+}
 
 
 class Contents(NamedTuple):
@@ -40,37 +44,27 @@ class Contents(NamedTuple):
 def write(path: Path, contents: Contents) -> None:
     """Replace the file at once. If that fails, raise an `OSError` and leave the old one."""
     mesh = next(iter(contents.fields.values())).function_space().mesh()
-    comm, draft = mesh.comm, _draft(path)
-    size = _size_bound(mesh, contents)
+    comm, size = mesh.comm, _size_bound(mesh, contents)
     prints = {name: _fingerprint(field.dat.data_ro) for name, field in contents.fields.items()}
     prints = {name: comm.allreduce(value, MPI.BXOR) for name, value in prints.items()}
     try:
-        # HDF5 cannot be relied on to report a full disk, least of all on every rank.
-        on_root(comm, lambda: _probe(draft, size))
-        with _File(draft, "w", comm, {}) as file:
-            for name, field in contents.fields.items():
-                file.save_function(field, name=name)
-        layout = {"mesh": mesh.name, "fields": list(contents.fields), "tables": file.tables}
-        comm.Barrier()
-        on_root(comm, lambda: _complete(draft, path, layout, contents, prints))
-    except BaseException as error:
-        with suppress(OSError):
-            draft.unlink()
-        if isinstance(error, OSError | RuntimeError | KeyError | PETSc.Error):
-            raise _write_error(path, error) from error
-        raise
+        with Draft(path, size, comm) as draft:
+            with draft.staging() as (place, mode), _File(place, mode, comm, {}) as file:
+                draft.make_room(file.h5pyfile)
+                for name, field in contents.fields.items():
+                    file.save_function(field, name=name)
+                    draft.check_size_limit()
+            layout = {"mesh": mesh.name, "fields": list(contents.fields), "tables": file.tables}
+            on_root(comm, lambda: draft.commit(_complete(draft.take(), layout, contents, prints)))
+    except (OSError, RuntimeError, KeyError, PETSc.Error) as error:
+        raise _write_error(path, error) from error
 
 
 def check_writable(path: Path, comm: MPI.Comm) -> None:
     """Raise now the `OSError` that a later write would."""
-
-    def check() -> None:
-        if path.is_dir():
-            raise IsADirectoryError(errno.EISDIR, "it is a directory")
-        _probe(_draft(path), 1)
-
     try:
-        on_root(comm, check)
+        with Draft(path, 1, comm):
+            pass
     except OSError as error:
         raise _write_error(path, error) from None
 
@@ -79,9 +73,9 @@ def read(path: Path, comm: MPI.Comm) -> Contents:
     """The contents, or on every rank an error that says what is wrong with the file."""
     layout, record, columns = on_root(comm, lambda: _inspect(path))
     try:
-        with _File(path, "r", comm, layout["tables"]) as file:
+        with plain_name(path, "r", comm) as name, _File(name, "r", comm, layout["tables"]) as file:
             mesh = file.load_mesh(layout["mesh"])
-            fields = {name: file.load_function(mesh, name) for name in layout["fields"]}
+            fields = {key: file.load_function(mesh, key) for key in layout["fields"]}
     except (KeyError, RuntimeError, ValueError, SyntaxError) as error:
         raise ValueError(
             f"Firedrake could not read the mesh and fields in {path}: {error!r}; "
@@ -93,14 +87,17 @@ def read(path: Path, comm: MPI.Comm) -> Contents:
 class _File(fd.CheckpointFile):
     """Never unpickles Firedrake's tables of names: it keeps them, and the record stores them."""
 
-    def __init__(self, path: Path, mode: str, comm: MPI.Comm, tables: dict[str, dict]) -> None:
+    def __init__(self, name: str, mode: str, comm: MPI.Comm, tables: dict[str, dict]) -> None:
         self.tables = tables
-        super().__init__(str(path), mode, comm=comm)
+        super().__init__(name, mode, comm=comm)
 
     def __exit__(self, kind: type | None, *_: object) -> None:
         # Closing is collective, and HDF5 may have failed on this rank alone.
-        if kind is None or self.comm.size == 1 or issubclass(kind, KeyError | ValueError):
+        if kind is None:
             self.close()
+        elif self.comm.size == 1 or issubclass(kind, KeyError | ValueError | SizeLimitError):
+            with size_limit_lifted():  # HDF5 crashes at exit if a file could not be closed
+                self.close()
 
     def _write_pickled_dict(self, path: str, name: str, the_dict: dict) -> None:
         self.tables[f"{path}/{name}"] = the_dict
@@ -125,17 +122,14 @@ class _File(fd.CheckpointFile):
         return super()._load_ufl_element(path, name)
 
 
-def _draft(path: Path) -> Path:
-    return path.with_name(f"{path.name}.partial")
-
-
 def _write_error(path: Path, error: Exception) -> OSError:
     number = getattr(error, "errno", None) or errno.EIO
-    cause = getattr(error, "strerror", None) or "HDF5 failed, as it does on a full disk"
+    last_line = str(error).strip().rpartition("\n")[2]
+    cause = getattr(error, "strerror", None) or f"HDF5 failed with {last_line!r}"
     return OSError(
         number,
         f"cannot write the checkpoint {path}: {cause}. Any earlier one is untouched; "
-        "free some space, or give another path",
+        f"{_REMEDIES.get(number, 'give another path')}",
     )
 
 
@@ -144,24 +138,11 @@ def _size_bound(mesh: fd.MeshGeometry, contents: Contents) -> int:
     fields = [mesh.coordinates, mesh.coordinates, *contents.fields.values()]
     local = 120 * mesh.topology_dm.getChart()[1] + sum(f.dat.data_ro.nbytes for f in fields)
     shared = len(json.dumps(contents.record)) + sum(c.nbytes for c in contents.columns.values())
+    plex = mesh.topology_dm
+    for label in "Cell Sets", "Face Sets", "Edge Sets", "Vertex Sets":
+        for marker in plex.getLabelIdIS(label).indices if plex.hasLabel(label) else ():
+            local += 4000 + 8 * plex.getStratumSize(label, marker)
     return mesh.comm.allreduce(local) + shared + 10_000 * len(fields) + 300_000
-
-
-def _probe(draft: Path, size: int) -> None:
-    """Raise an `OSError` unless a file of this size can be made there."""
-    draft.parent.mkdir(parents=True, exist_ok=True)
-    draft.unlink(missing_ok=True)
-    try:
-        with draft.open("wb") as file:
-            try:
-                os.posix_fallocate(file.fileno(), 0, size)
-            except (AttributeError, OSError) as error:  # not every system can reserve space
-                if getattr(error, "errno", None) in _NO_ROOM:
-                    raise
-                if shutil.disk_usage(draft.parent).free < size:
-                    raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC)) from None
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def _fingerprint(values: np.ndarray) -> int:
@@ -170,11 +151,10 @@ def _fingerprint(values: np.ndarray) -> int:
 
 
 def _complete(
-    draft: Path, path: Path, layout: dict, contents: Contents, prints: Mapping[str, int]
-) -> None:
-    """Check what the ranks wrote, add the record and the seal, and put the file in its place."""
-    _probe(draft.with_name(f"{draft.name}-probe"), 65536)  # did the disk fill meanwhile?
-    with h5py.File(draft, "r+", locking=False) as file:
+    image: io.BytesIO, layout: dict, contents: Contents, prints: Mapping[str, int]
+) -> io.BytesIO:
+    """Check what the ranks wrote, and add the record and the seal."""
+    with h5py.File(image, "r+") as file:
         found = {}
 
         def visit(name: str, item: object) -> None:
@@ -191,17 +171,10 @@ def _complete(
         columns = group.create_group("columns")
         for name, column in contents.columns.items():
             columns[name] = column
-    with draft.open("r+b") as file:
-        file.write(_SEAL + _digest(file, draft.stat().st_size))
-        file.flush()
-        os.fsync(file.fileno())
-    draft.replace(path)
-    with suppress(OSError):  # some file systems cannot sync a directory
-        directory = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(directory)
-        finally:
-            os.close(directory)
+    size = image.seek(0, io.SEEK_END)
+    image.seek(0)
+    image.write(_SEAL + _digest(image, size))
+    return image
 
 
 def _digest(file: BinaryIO, size: int) -> bytes:
@@ -216,6 +189,8 @@ def _inspect(path: Path) -> Sequence[Any]:
     """The layout, record and columns of a file that is whole and of a known format."""
     if not path.exists():
         raise FileNotFoundError(errno.ENOENT, "there is no checkpoint to restart from", str(path))
+    if path.is_dir():
+        raise IsADirectoryError(errno.EISDIR, "give the checkpoint, not a folder", str(path))
     older = "restart from another copy, or from an earlier checkpoint"
     truncated = ValueError(f"the checkpoint {path} is truncated; {older}")
     damaged = ValueError(f"the checkpoint {path} is damaged, or was edited or converted; {older}")
