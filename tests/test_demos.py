@@ -36,7 +36,8 @@ def run(tmp_path_factory):
         home = tmp_path_factory.mktemp(demo)
         flags = ["--quick", *PETSC_OPTIONS.get(demo, []), "--output", "my figures"]
         result = launch.python(FOLDER / f"{demo}.py", *flags, ranks=ranks, cwd=home)
-        return SimpleNamespace(text=result.stdout, home=home, output=home / "my figures")
+        output = home / "my figures"
+        return SimpleNamespace(text=result.stdout, errors=result.stderr, home=home, output=output)
 
     return run
 
@@ -86,6 +87,13 @@ def test_four_bumps_collapse_at_the_centre_with_their_mass(run):
     assert peak[1] < peak[0] / 2 and peak[-1] > 5 * peak[0]
     assert (np.diff(moment) < 0).all()
     assert (x[-1], y[-1]) == pytest.approx((0.495, 0.495), abs=1 / 24)  # within a cell
+
+
+def test_four_bumps_explain_the_unresolved_peak_without_a_warning(run):
+    result = run("four_bumps")
+    assert 0.007 < figure_after("From t =", result.text) < 0.02
+    assert "ks.Refinement()" in result.text and "ks.find_blowup" in result.text
+    assert "Warning" not in result.errors
 
 
 def test_three_bumps_reach_a_wall_and_then_collapse_in_the_corner(run):
