@@ -9,7 +9,7 @@ COMPILED='^(firedrake|h5py|libsupermesh)=='
 STAGES=(
     "installer 5 fetching py-rattler, which installs conda packages"
     "conda 30 installing PETSc, SLEPc, Open MPI and compilers from conda-forge"
-    "libraries 30 installing Python libraries from PyPI"
+    "libraries 35 installing Python libraries from PyPI"
     "firedrake 150 compiling Firedrake and h5py"
     "check 15 trying the build"
 )
@@ -134,6 +134,7 @@ stage_firedrake() {
 # Also fills Python's and Matplotlib's caches, so that the first run is quick and quiet.
 stage_check() {
     activate
+    unset "${!PMIX_@}" "${!PMI_@}" "${!OMPI_COMM_@}"  # a rank may start MPI only once
     choose_transport
     OMP_NUM_THREADS=1 "$prefix/bin/python" -P -c '
 import firedrake, h5py, irksome, matplotlib.font_manager, slepc4py.SLEPc
