@@ -16,6 +16,7 @@ from firedrake_ks.parallel import sum_over_ranks
 from firedrake_ks.physics.equations import Equations
 from firedrake_ks.physics.expressions import global_range, stamp
 from firedrake_ks.physics.model import KellerSegel
+from firedrake_ks.physics.nodes import read_values
 from firedrake_ks.physics.simplex import lumped_weights, require_p1
 from firedrake_ks.solvers.assembly import Assembled
 
@@ -91,7 +92,7 @@ class Meter:
         density: fd.Function,
         signal: fd.Function,
         centre: Sequence[float] | None = None,
-        bcs: Sequence[fd.DirichletBC] = (),
+        has_bcs: bool = False,
     ) -> None:
         self.equations, self._density, self._signal = equations, density, signal
         self.centre = _checked_centre(equations.space, centre)
@@ -103,14 +104,14 @@ class Meter:
             self.undefined["second_moment"] = _NO_DISTANCE
             self._moments[:] = math.nan
         self._operator = None
-        if equations.parabolic or bcs:  # otherwise (A c, c) = (g, c) shortens the formula
+        if equations.parabolic or has_bcs:  # otherwise (A c, c) = (g, c) shortens the formula
             self._operator = Assembled(
                 equations.signal_operator(signal, fd.TestFunction(equations.space))
             )
 
     def measure(self) -> dict[str, float]:
         """Mass, extrema, second moment and free energy of the fields as they are now."""
-        n, comm = self._density.dat.data_ro, self._density.comm
+        n, comm = read_values(self._density), self._density.comm
         sums = sum_over_ranks(comm, [self._volumes @ n, self._moments @ n, self._energy(n)])
         peaks = np.array([-n.min(initial=np.inf), n.max(initial=-np.inf)])
         if comm.size > 1:
@@ -122,7 +123,7 @@ class Meter:
         self._read_coefficients()
         if "free_energy" in self.undefined:
             return math.nan
-        c = self._signal.dat.data_ro
+        c = read_values(self._signal)
         entropy = self._volumes @ (n * (np.log(np.maximum(abs(n), 1e-300)) - 1))
         attraction = -self._volumes @ (c * n)
         if self._operator is None:

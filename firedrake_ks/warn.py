@@ -2,9 +2,6 @@
 
 import sys
 import warnings
-from pathlib import Path
-
-_PACKAGE = str(Path(__file__).parent)
 
 
 def warn_user(message: str, category: type[Warning] = UserWarning) -> None:
@@ -12,7 +9,8 @@ def warn_user(message: str, category: type[Warning] = UserWarning) -> None:
     level, outermost = 1, 1
     frame = sys._getframe()
     while frame.f_back is not None:
-        if frame.f_code.co_filename.startswith(_PACKAGE):
+        # By the module's name, as the file of a dataclass's __init__ is "<string>".
+        if frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
             outermost = level
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=outermost + 1)

@@ -9,7 +9,7 @@ from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
 from firedrake_ks.adaptivity.transfer import Transfer, require_refinable
-from firedrake_ks.physics.expressions import terminals
+from firedrake_ks.physics.expressions import refuse_symbolic_operators, terminals, with_components
 from firedrake_ks.physics.simplex import require_p1, require_simplices
 
 
@@ -32,7 +32,7 @@ class Lineage:
         if isinstance(signal, Expr) and signal.ufl_shape:
             raise ValueError(f"signal must be a scalar, got the shape {signal.ufl_shape}")
         data = [item for item in (density, signal) if isinstance(item, Expr)]
-        meshes = {mesh for item in data for mesh in extract_domains(item)}
+        meshes = {mesh for item in data for mesh in extract_domains(with_components(item))}
         if len(meshes) != 1:
             raise ValueError(
                 f"density and signal must live on one mesh, got {len(meshes)}; "
@@ -58,7 +58,8 @@ class Lineage:
         """The expression with its coordinates and Functions taken from `root` to `mesh`."""
         if not self.is_refined:
             return expression
-        mapping = {}
+        refuse_symbolic_operators("with refinement, an expression", expression)
+        expression, mapping = with_components(expression), {}
         leaves = [leaf for leaf in terminals(expression) if self.root in extract_domains(leaf)]
         for leaf in leaves:
             if isinstance(leaf, GeometricQuantity):
@@ -70,14 +71,6 @@ class Lineage:
                 self._lifted[field] = self.carry(field)
             mapping[field] = self._lifted[field]
         return ufl.replace(expression, mapping)
-
-    def lift_condition(self, bc: fd.DirichletBC) -> fd.DirichletBC:
-        """The same boundary condition on `mesh`."""
-        if not self.is_refined:
-            return bc
-        data = bc._original_arg
-        data = self.lift(data) if isinstance(data, Expr) else data
-        return fd.DirichletBC(fd.FunctionSpace(self.mesh, "CG", 1), data, bc.sub_domain)
 
     def update(self) -> None:
         """Carry the user's Functions over again, after they have changed."""

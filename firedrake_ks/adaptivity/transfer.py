@@ -8,6 +8,7 @@ from scipy import sparse
 
 from firedrake_ks.adaptivity.bisection import bisected_mesh
 from firedrake_ks.adaptivity.interpolation import Interpolation
+from firedrake_ks.physics.nodes import as_plain
 from firedrake_ks.physics.simplex import is_p1
 
 
@@ -40,10 +41,10 @@ class Transfer(Interpolation):
 
     def function(self, field: fd.Function) -> fd.Function:
         """Any Function, on the fine mesh."""
-        space = field.function_space().reconstruct(mesh=self.fine)
+        space = fd.FunctionSpace(self.fine, field.ufl_element())
         if field.ufl_element().family() == "Real":
             return fd.Function(space, val=field.dat)
-        result = fd.Function(space)
+        result, field = fd.Function(space), as_plain(field)
         if is_p1(field) and len(field.ufl_shape) < 2:
             result.dat.data_wo[:] = self._average(field)
             return result

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import partial
+from typing import cast
 
 import firedrake as fd
 import numpy as np
@@ -12,9 +13,10 @@ from scipy.special import k1
 
 from firedrake_ks.derivatives.partials import Parameter, Term, is_uniform
 from firedrake_ks.physics import potential
-from firedrake_ks.physics.expressions import with_constants
+from firedrake_ks.physics.expressions import refuse_symbolic_operators, with_constants
 from firedrake_ks.physics.simplex import lumped_dx
 from firedrake_ks.physics.summation import TreeSum
+from firedrake_ks.solvers.constraints import Dirichlet
 from firedrake_ks.solvers.stage import StageSolver
 
 
@@ -28,13 +30,14 @@ class DirichletSlopes:
         weight = fd.TestFunction(space)
         self._parts: list[tuple[Term, np.ndarray]] = []
         taken = np.zeros(len(self._nodes), dtype=bool)
-        for bc in reversed(solver.bcs):  # the later wins
-            own = np.isin(self._nodes, bc.nodes) & ~taken
+        constraint = cast(Dirichlet, solver.signal.constraint)
+        for (value, _), nodes in [*zip(constraint.conditions, constraint.parts, strict=True)][::-1]:
+            own = np.isin(self._nodes, nodes) & ~taken  # the later wins
             taken |= own
-            if isinstance(bc._original_arg, ufl.core.expr.Expr):
-                data = with_constants(bc._original_arg)
-                if not isinstance(data, ufl.constantvalue.Zero):
-                    self._parts.append((Term(data * weight * lumped_dx(space.mesh())), own))
+            refuse_symbolic_operators("the Dirichlet value", value)
+            if not isinstance(value, ufl.constantvalue.Zero):
+                form = with_constants(value) * weight * lumped_dx(space.mesh())
+                self._parts.append((Term(form), own))
 
     def tangent(self, parameter: Parameter, direction: np.ndarray) -> np.ndarray:
         result = np.zeros(len(self._nodes))

@@ -11,6 +11,7 @@ from firedrake_ks.solvers.convergence import SolveError
 from firedrake_ks.solvers.options import Options
 
 NAME = "adjoint_"
+_RTOL = 1e-11
 _AGED = 8  # this many iterations more than a new preconditioner needed, and it is renewed
 
 
@@ -32,14 +33,16 @@ class KeptSolver:
     ) -> None:
         self._options, self._transposed = options, transposed
         own = defaults.without_overridden(_preconditioner(space, fields), options.under(NAME))
-        own |= {"ksp_type": "gmres", "ksp_rtol": 1e-11, "ksp_atol": 0.0, "ksp_max_it": 200}
+        own |= {"ksp_type": "gmres", "ksp_rtol": _RTOL, "ksp_atol": 0.0, "ksp_max_it": 200}
         own["ksp_gmres_restart"] = 100
         self._defaults = {NAME + key: value for key, value in own.items()}
+        self._tolerance = max(10 * options.get(f"{NAME}ksp_rtol", _RTOL), 1e-13)
         self._shell = _Shell(fields, transposed)
         size = fields * space.dof_dset.size, fields * space.dim()
         self._matrix = PETSc.Mat().createPython((size, size), self._shell, comm=space.comm)
         self._matrix.setUp()
         self._solution, self._right = self._matrix.createVecs()
+        self._residual, self._step = self._matrix.createVecs()
         self._ksp = PETSc.KSP()  # created with the first preconditioner
         self._fewest, self._outdated = 0, True
 
@@ -56,20 +59,37 @@ class KeptSolver:
                     if not self._attempt(right):
                         self._outdated = True
                         raise SolveError(
-                            f"the {'adjoint' if self._transposed else 'tangent'} solve ended with "
-                            f"KSP reason {self._ksp.reason} after {self._ksp.its} iterations; take "
-                            f"smaller steps, or set the options {self._options.prefix}{NAME}*"
+                            f"the {'adjoint' if self._transposed else 'tangent'} solve left a "
+                            f"large residual, with KSP reason {self._ksp.reason}; take smaller "
+                            f"steps, or change the options {self._options.prefix}{NAME}*"
                         )
-                    self._fewest = self._ksp.its
+                    self._fewest = self._iterations
         finally:
             shell.operator = None
-        self._outdated = self._ksp.its > self._fewest + _AGED
+        self._outdated = self._iterations > self._fewest + _AGED
         return shell.unknown(self._solution)
 
     def _attempt(self, right: np.ndarray) -> bool:
+        """Correct the solution until the true residual is small, which no option can prevent."""
+        ksp, solution, residual, step = self._ksp, self._solution, self._residual, self._step
         self._shell.store(right, self._right)
-        self._ksp.solve(self._right, self._solution)
-        return self._ksp.reason > 0
+        self._right.copy(residual)
+        solution.set(0)
+        size = before = self._right.norm()
+        self._iterations = 0
+        while True:
+            ksp.solve(residual, step)
+            self._iterations += ksp.its
+            solution.axpy(1, step)
+            self._matrix.mult(solution, residual)
+            residual.aypx(-1, self._right)
+            # The operator is scaled to a norm of about 1, so this is the backward error.
+            left = residual.norm()
+            if left <= self._tolerance * (size + solution.norm()) < np.inf:
+                return True
+            if ksp.reason < 0 or not left < 0.7 * before:
+                return False
+            before = left
 
     def _renew(self, operator: Operator) -> None:
         local, unknowns, rows = operator.local_part()

@@ -25,7 +25,7 @@ def duplicate(parameter: Parameter) -> Parameter:
     values = np.array(parameter.dat.data_ro)
     if isinstance(parameter, fd.Constant):
         return fd.Constant(values.reshape(parameter.ufl_shape))
-    copy = fd.Function(parameter.function_space())
+    copy = fd.Function(parameter.function_space().collapse())
     copy.dat.data_wo[...] = values
     return copy
 

@@ -33,7 +33,7 @@ class Solve:
 
     Attributes:
         lagged: Whether the density's equation sees the base's signal.
-        is_rate: Whether the result is z itself, with no boundary values.
+        is_rate: Whether the result is z itself, which is zero where values are prescribed.
     """
 
     times: Sequence[float]
@@ -131,7 +131,7 @@ class Linearisation:
         self._z = (result - self._tau * base)[None] if increments is None else increments
         self._u = self._stage_values(self._z, base)
 
-        has_signal = SIGNAL in solve.unknowns and not solve.is_rate
+        has_signal = SIGNAL in solve.unknowns
         self._boundary = derivatives.boundary if has_signal else None
         self._nodes = solver.signal.constraint.nodes
         self._unmix = np.linalg.pinv(self._p[SIGNAL])  # from stages' boundary values to z

@@ -21,6 +21,7 @@ from firedrake_ks.paths import user_path
 from firedrake_ks.physics.equations import NAMES
 from firedrake_ks.physics.expressions import inputs
 from firedrake_ks.physics.model import KellerSegel
+from firedrake_ks.physics.nodes import read_values
 from firedrake_ks.steppers.arguments import is_global
 from firedrake_ks.steppers.base import Stepper
 from firedrake_ks.steppers.bdf import BDF, ImplicitEuler, SemiImplicitEuler
@@ -157,7 +158,10 @@ def restart(
             options_prefix=options_prefix,
             **scheme,
         )
-        stepper._work.resume(past[::-1], record["origin"])
+        changes = _changes(record, stepper, past[0])
+        stepper._work.resume(
+            past[::-1], record["origin"], record.get("changed_at", []), bool(changes)
+        )
     stepper.refinement = record["refinement"] and Refinement(**record["refinement"])
     stepper.steps = record["steps"]
     vars(stepper.statistics).update(record["statistics"])
@@ -166,7 +170,8 @@ def restart(
         for index, time in enumerate(stored["snapshots"]):
             history.snapshots.append(Snapshot(time, *map(fields.get, _names("snapshot", index))))
         stepper.history, stepper._continue_history = history, True
-    _warn_of_changes(record["model"], _outline(stepper))
+    if changes:
+        warn_user(f"the restart has another model than the checkpoint: {'; '.join(changes)}")
     return stepper
 
 
@@ -177,12 +182,12 @@ def _contents(stepper: Stepper) -> archive.Contents:
     for age, state in enumerate(past):
         rows |= zip(_names("past", age), state.values, strict=True)
     for index, snapshot in enumerate([] if history is None else history.snapshots):
-        carried = [work.lineage.carry(field).dat.data_ro for field in snapshot[1:]]
+        carried = [read_values(work.lineage.carry(field)) for field in snapshot[1:]]
         rows |= zip(_names("snapshot", index), carried, strict=True)
-    fields = {name: fd.Function(stepper.density.function_space()) for name in rows}
+    fields = {name: fd.Function(work.solver.equations.space) for name in rows}
     for name, row in rows.items():
         fields[name].dat.data_wo[:] = row
-    data = [bc._original_arg for bc in work.solver.bcs if isinstance(bc._original_arg, Expr)]
+    data = [value for value, _ in work.solver.signal.constraint.conditions]
     record = {
         "scheme": _scheme(stepper),
         "times": [float(state.t) for state in past],
@@ -194,7 +199,9 @@ def _contents(stepper: Stepper) -> archive.Contents:
         "statistics": _plain(asdict(stepper.statistics)),
         "names": [stepper.density.name(), stepper.signal.name()],
         "model": _outline(stepper),
-        "uses_clock": any(x is work.clock for x in work.solver.equations.inputs + inputs(*data)),
+        "fingerprint": work.solver.fingerprint(past[0].values),
+        "changed_at": list(map(float, work.changed_at)),
+        "uses_clock": work.stages.clock in {*work.solver.equations.inputs, *inputs(*data)},
         "history": None,
     }
     if history is not None:
@@ -237,17 +244,21 @@ def _outline(stepper: Stepper) -> dict[str, Any]:
         for name, value in values.items()
     }
     outline |= {"flux": type(solver.equations.flux).__name__}
-    return outline | {"boundary": type(model.boundary).__name__, "number of bcs": len(solver.bcs)}
+    count = len(solver.signal.constraint.conditions)
+    return outline | {"boundary": type(model.boundary).__name__, "number of bcs": count}
 
 
-def _warn_of_changes(stored: Mapping[str, Any], given: Mapping[str, Any]) -> None:
-    changes = [
-        f"{name} was {stored[name]} and is {value}"
-        for name, value in given.items()
-        if stored.get(name, value) != value
-    ]
-    if changes:
-        warn_user(f"the restart has another model than the checkpoint: {'; '.join(changes)}")
+def _changes(record: Mapping[str, Any], stepper: Stepper, state: State) -> list[str]:
+    """How the stepper's equations differ from the stored ones, in words."""
+    stored, changes = record["model"], {}
+    given = stepper._work.solver.fingerprint(state.values)
+    for name, (mean, size) in record.get("fingerprint", {}).items():
+        if name in given and not np.allclose(given[name], (mean, size), 0, 1e-11 * size):
+            changes[name] = f"{name} differs"
+    for name, value in _outline(stepper).items():
+        if stored.get(name, value) != value:
+            changes[name] = f"{name} was {stored[name]} and is {value}"
+    return list(changes.values())
 
 
 def _clock(given: Any, mesh: fd.MeshGeometry, record: Mapping[str, Any]) -> Clock | float:

@@ -1,5 +1,6 @@
 """A model on one mesh: its coefficients checked, and its weak forms."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -16,7 +17,14 @@ from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
 from firedrake_ks.physics.boundary import FreeSpace
-from firedrake_ks.physics.expressions import inputs, terminals, value_range, with_constants
+from firedrake_ks.physics.expressions import (
+    inputs,
+    refuse_symbolic_operators,
+    terminals,
+    value_range,
+    with_components,
+    with_constants,
+)
 from firedrake_ks.physics.fluxes import TINY, Law, Upwind
 from firedrake_ks.physics.simplex import lumped_weights
 
@@ -36,25 +44,42 @@ def check_range(name: str, least: float) -> None:
         raise ValueError(f"{name} must not be negative, got {least:.6g}")
 
 
+class _StandIn(ufl.Coefficient):
+    """A field, as a callable sees it."""
+
+    def evaluate(self, *_: object, **__: object) -> float:
+        # UFL's own attempt to make a number of a field never ends.
+        raise TypeError("a field is not a number")
+
+    __float__ = __complex__ = evaluate
+
+
 class Equations:
-    """The weak forms of `model` on `mesh`.
+    """The weak forms of `model` on `mesh`."""
 
-    `lift` rewrites an expression from the user's mesh onto a refinement of it.
-    """
-
-    def __init__(
-        self,
-        model: "KellerSegel",
-        mesh: fd.MeshGeometry,
-        lift: Callable[[Expr], Expr] | None = None,
-    ) -> None:
-        self.mesh = mesh
-        self.space = fd.FunctionSpace(mesh, "CG", 1)
+    def __init__(self, model: "KellerSegel", mesh: fd.MeshGeometry) -> None:
         self.flux = model.flux or Upwind()
         self.free_space = isinstance(model.boundary, FreeSpace)
+        self._place(mesh)
+        self._templates = {name: self._template(name, getattr(model, name)) for name in NAMES}
+
+    def rewritten(self, mesh: fd.MeshGeometry, rewrite: Callable[[Expr], Expr]) -> "Equations":
+        """The same equations on a refinement, or in other Constants. No callable is run again."""
+        other = copy.copy(self)
+        for name in "inputs", "_bounded_inputs", "volumes", "volume", "parabolic":
+            vars(other).pop(name, None)
+        other._place(mesh)
+        stand_ins = {self._n: other._n, self._c: other._c}
+        other._templates = {
+            name: ufl.replace(rewrite(template), stand_ins)
+            for name, template in self._templates.items()
+        }
+        return other
+
+    def _place(self, mesh: fd.MeshGeometry) -> None:
+        self.mesh, self.space = mesh, fd.FunctionSpace(mesh, "CG", 1)
         # Each coefficient is kept as an expression in these two stand-ins.
-        self._n, self._c = ufl.Coefficient(self.space), ufl.Coefficient(self.space)
-        self._templates = {name: self._template(name, getattr(model, name), lift) for name in NAMES}
+        self._n, self._c = _StandIn(self.space), _StandIn(self.space)
 
     @cached_property
     def inputs(self) -> list[fd.Constant | fd.Function]:
@@ -166,9 +191,12 @@ class Equations:
 
     def range(self, name: str, n: Expr | None = None, c: Expr | None = None) -> tuple[float, float]:
         """The coefficient's least and greatest value."""
+        return value_range(self.at(name, n, c), self.mesh)
+
+    def at(self, name: str, n: Expr | None, c: Expr | None) -> Expr:
+        """The coefficient as the forms see it."""
         clamped = name in ("diffusivity", "sensitivity") and n is not None
-        expression = self.law(name)(n, c) if clamped else self.coefficient(name, n, c)
-        return value_range(expression, self.mesh)
+        return self.law(name)(n, c) if clamped else self.coefficient(name, n, c)
 
     def uniform(self, name: str) -> float:
         """The coefficient's one value, or NaN if it has several."""
@@ -211,6 +239,23 @@ class Equations:
         if self.free_space:
             self._check_free_space(ranges)
 
+    def refuse_frozen_clock(self, model: "KellerSegel", clock: fd.Constant | fd.Function) -> None:
+        """Refuse a callable that turns the time into a number, as math.sin(t) does."""
+        now = float(clock)
+        for name in LAWS:
+            if callable(law := getattr(model, name)) and not isinstance(law, Expr):
+                first = self._template(name, law)
+                clock.dat.data[:] = now + 0.37 * (abs(now) or 1)
+                try:
+                    second = self._template(name, law)
+                finally:
+                    clock.dat.data[:] = now
+                if _numbers(first, second) != _numbers(second, first):
+                    raise TypeError(
+                        f"{name} turns the time into a plain number, which would never change; "
+                        "build it from UFL's functions of t, not from math's or float(t)"
+                    )
+
     def check_laws(self, n: fd.Function, c: fd.Function) -> None:
         """Refuse coefficients that are out of range at these fields."""
         for name in LAWS:
@@ -227,7 +272,7 @@ class Equations:
         if ranges["signal_diffusivity"][0] == 0:
             raise ValueError("FreeSpace needs signal_diffusivity > 0, got 0")
 
-    def _template(self, name: str, value: object, lift: Callable[[Expr], Expr] | None) -> Expr:
+    def _template(self, name: str, value: object) -> Expr:
         if callable(value) and not isinstance(value, Expr):
             try:
                 value = value(self._n, self._c)
@@ -240,16 +285,23 @@ class Equations:
             return fd.Constant(float(value))
         if not isinstance(value, Expr):
             raise TypeError(f"{name} must give a number or a UFL expression, got {value!r}")
+        refuse_symbolic_operators(name, value)
         if value.ufl_shape or value.ufl_free_indices:
             raise ValueError(f"{name} must be a scalar, got the shape {value.ufl_shape}")
         if extract_arguments(value):
             raise ValueError(f"{name} must not hold a test or trial function")
         if isinstance(value, ufl.constantvalue.Zero):
             return fd.Constant(0.0)
-        value = lift(value) if lift else value
+        value = with_components(value)
         if any(domain is not self.mesh for domain in extract_domains(value)):
             raise ValueError(
                 f"{name} lives on another mesh than the density; "
                 "build it on the density's mesh, or interpolate it there"
             )
         return with_constants(value)
+
+
+def _numbers(expression: Expr, other: Expr) -> list[bytes]:
+    """The values of the Constants that `other` does not hold."""
+    own = terminals(expression) - terminals(other)
+    return sorted(item.dat.data_ro.tobytes() for item in own if isinstance(item, fd.Constant))

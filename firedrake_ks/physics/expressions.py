@@ -6,8 +6,17 @@ import ufl
 from mpi4py import MPI
 from pyadjoint import no_annotations
 from ufl.algorithms.analysis import extract_type
-from ufl.classes import BesselFunction, Coefficient, GeometricQuantity, Power, RealValue, Terminal
+from ufl.classes import (
+    BaseFormOperator,
+    BesselFunction,
+    Coefficient,
+    GeometricQuantity,
+    Power,
+    RealValue,
+    Terminal,
+)
 from ufl.core.expr import Expr
+from ufl.corealg.traversal import unique_pre_traversal
 
 
 def terminals(expression: Expr | ufl.Form) -> set[Terminal]:
@@ -42,7 +51,7 @@ def with_constants(expression: Expr) -> Expr:
     """The same expression with a Constant for each number, so other values reuse its kernels."""
     if isinstance(expression, RealValue):
         return expression if expression == -1 else fd.Constant(float(expression))  # −1 is a sign
-    if isinstance(expression, Terminal):
+    if isinstance(expression, Terminal | BaseFormOperator):
         return expression
     operands = expression.ufl_operands
     rewritten = [with_constants(operand) for operand in operands]
@@ -53,15 +62,46 @@ def with_constants(expression: Expr) -> Expr:
     return expression._ufl_expr_reconstruct_(*rewritten)
 
 
+def with_components(expression: Expr) -> Expr:
+    """The same expression with each mixed Function written in its components."""
+    mapping = {}
+    for item in inputs(expression):
+        if isinstance(item, fd.Function) and len(item.function_space()) > 1:
+            parts = item.subfunctions
+            entries = [part[index] for part in parts for index in np.ndindex(part.ufl_shape)]
+            mapping[item] = ufl.as_vector(entries)
+    return ufl.replace(expression, mapping) if mapping else expression
+
+
+def symbolic_operators(expression: Expr) -> list[Expr]:
+    """Such as `interpolate(...)`, which no kernel can hold."""
+    return [node for node in unique_pre_traversal(expression) if isinstance(node, BaseFormOperator)]
+
+
+def refuse_symbolic_operators(name: str, expression: Expr) -> None:
+    """Refuse an expression that holds one."""
+    if found := symbolic_operators(expression):
+        raise ValueError(
+            f"{name} holds a symbolic {type(found[0]).__name__}; write its operand in its place, "
+            "or make it a Function first, with assemble(...)"
+        )
+
+
 @no_annotations
+def corner_values(expression: Expr, mesh: fd.MeshGeometry) -> np.ndarray:
+    """The values at each owned cell's vertices."""
+    # Equispaced nodes lie on the vertices, and each cell's own keep the jumps of a DG coefficient.
+    build = fd.VectorFunctionSpace if expression.ufl_shape else fd.FunctionSpace
+    space = build(mesh, "DG", 1, variant="equispaced")
+    return fd.Function(space).interpolate(expression).dat.data_ro
+
+
 def value_range(expression: Expr, mesh: fd.MeshGeometry) -> tuple[float, float]:
     """The least and greatest value at the cells' vertices; NaN if any is not finite."""
     if isinstance(expression, fd.Constant):
         value = float(expression)
         return (value, value) if np.isfinite(value) else (np.nan, np.nan)
-    # Equispaced nodes lie on the vertices, and each cell's own keep the jumps of a DG coefficient.
-    space = fd.FunctionSpace(mesh, "DG", 1, variant="equispaced")
-    return global_range(fd.Function(space).interpolate(expression).dat.data_ro, mesh.comm)
+    return global_range(corner_values(expression, mesh), mesh.comm)
 
 
 def global_range(values: np.ndarray, comm: MPI.Comm) -> tuple[float, float]:

@@ -1,5 +1,6 @@
 """The Keller-Segel model, as users state it."""
 
+import inspect
 import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field
@@ -16,6 +17,7 @@ from firedrake_ks.physics.equations import LAWS, NAMES, Equations, check_range
 from firedrake_ks.physics.expressions import is_plain_number, value_range
 from firedrake_ks.physics.fluxes import Flux
 from firedrake_ks.physics.simplex import mesh_of
+from firedrake_ks.warn import warn_user
 
 __all__ = ["KellerSegel"]
 
@@ -62,6 +64,7 @@ class KellerSegel:
     def __post_init__(self) -> None:
         for name in NAMES:
             _check_coefficient(name, getattr(self, name))
+            _warn_of_swapped_names(name, getattr(self, name))
         if not isinstance(self.flux, Flux | None):
             raise TypeError(
                 f"flux must be Upwind(), ScharfetterGummel() or Galerkin(), got {self.flux!r}"
@@ -105,6 +108,20 @@ class KellerSegel:
 
 def _is_law(value: object) -> TypeGuard[Callable[[Expr, Expr], Coefficient]]:
     return callable(value) and not isinstance(value, Expr)
+
+
+def _warn_of_swapped_names(name: str, value: object) -> None:
+    try:
+        first, second, *_ = inspect.signature(value).parameters if _is_law(value) else []
+    except (TypeError, ValueError):
+        return
+    signals, densities = ("c", "s", "v", "signal"), ("n", "u", "rho", "density", "cells")
+    leanings = [(word in signals) - (word in densities) for word in (first.lower(), second.lower())]
+    if leanings[0] > leanings[1]:
+        warn_user(
+            f"{name} names its arguments ({first}, {second}), but gets the density first and the "
+            f"signal second; if {first} is the signal, write them as ({second}, {first})"
+        )
 
 
 def _number(value: CoefficientOrLaw) -> float:

@@ -17,6 +17,7 @@ from FIAT.reference_element import ufc_simplex
 from finat.point_set import PointSet
 from finat.quadrature import QuadratureRule
 from pyadjoint import no_annotations
+from ufl.classes import BaseFormOperator
 from ufl.core.expr import Expr
 from ufl.domain import extract_unique_domain
 
@@ -100,12 +101,19 @@ def is_p1(field: object) -> bool:
     """Whether this is a Function with one value, or one vector, at each vertex."""
     if not isinstance(field, fd.Function):
         return False
-    return (field.ufl_element().family(), field.ufl_element().degree()) == ("Lagrange", 1)
+    if (field.ufl_element().family(), field.ufl_element().degree()) != ("Lagrange", 1):
+        return False
+    return not field.function_space().finat_element.complex.is_macrocell()
 
 
 def require_p1(name: str, field: fd.Function) -> None:
     """Refuse anything but a real scalar CG1 function on simplices."""
     remedy = 'interpolate it into FunctionSpace(mesh, "CG", 1)'
+    if isinstance(field, BaseFormOperator):
+        raise TypeError(
+            f"{name} must be a Function, got a symbolic {type(field).__name__}; "
+            "make it one with assemble(...)"
+        )
     if not isinstance(field, fd.Function):
         raise TypeError(f"{name} must be a Function, got {type(field).__name__}; {remedy}")
     space = field.function_space()
@@ -118,6 +126,8 @@ def require_p1(name: str, field: fd.Function) -> None:
         element = space.ufl_element()
         families = {"Lagrange": "CG", "Discontinuous Lagrange": "DG"}
         given = f"{families.get(element.family(), element.family())}{element.degree()}"
+        if given == "CG1":
+            given += f" of the variant {element.variant()!r}"
         raise ValueError(f"{name} must be in a CG1 space, got {given}; {remedy}")
 
 

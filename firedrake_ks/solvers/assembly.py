@@ -13,7 +13,9 @@ from pyop2.global_kernel import compile_global_kernel
 from pyop2.parloop import Parloop
 from ufl.algorithms import expand_derivatives
 
+from firedrake_ks.parallel import sum_over_ranks
 from firedrake_ks.physics.expressions import inputs, stamp
+from firedrake_ks.solvers.convergence import SolveError
 
 _KERNEL_EVENT = PETSc.Log.Event("KSKernel")
 
@@ -137,8 +139,11 @@ class LumpedMass:
     def apply(self, values: np.ndarray) -> np.ndarray:
         return self._diagonal * values
 
-    def solve(self, load: np.ndarray) -> np.ndarray:
-        return load / self._diagonal
+    def solve(self, load: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+        """The solution that is zero at the nodes `fixed`, whose equations are dropped."""
+        values = load / self._diagonal
+        values[fixed] = 0
+        return values
 
     def add_to(self, matrix: PETSc.Mat, factor: float) -> None:
         shift = new_vector(self._space)
@@ -162,20 +167,30 @@ class ConsistentMass:
     def apply(self, values: np.ndarray) -> np.ndarray:
         return self._product(self._matrix, values)
 
-    def solve(self, load: np.ndarray) -> np.ndarray:
-        ksp = PETSc.KSP().create(self._matrix.comm)
+    def solve(self, load: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+        matrix = self._matrix.copy()
+        matrix.zeroRowsColumns(fixed + matrix.getOwnershipRange()[0])
+        ksp = PETSc.KSP().create(matrix.comm)
         ksp.setOptionsPrefix(self._prefix)
-        ksp.setOperators(self._matrix)
+        ksp.setOperators(matrix)
         ksp.setType("cg")
         ksp.pc.setType("jacobi")
         ksp.setTolerances(rtol=1e-15, atol=0.0)
         ksp.setFromOptions()
         right, solution = new_vector(self._space), new_vector(self._space)
         right.array_w[:] = load
+        right.array_w[fixed] = 0
         ksp.solve(right, solution)
-        values = solution.array_r.copy()
-        for finished in ksp, right, solution:
+        values, diagonal = solution.array_r.copy(), matrix.getDiagonal()
+        left, size = right.array_r - self._product(matrix, values), right.array_r
+        left, size = sum_over_ranks(
+            self._space.comm, [np.sum((part / diagonal.array_r) ** 2) for part in (left, size)]
+        )
+        is_unsolved = left > max(100 * ksp.rtol, 1e-10) ** 2 * size
+        for finished in ksp, right, solution, diagonal, matrix:
             finished.destroy()
+        if is_unsolved:
+            raise SolveError(f"the mass matrix was not solved (check the options {self._prefix}*)")
         return values
 
     def add_to(self, matrix: PETSc.Mat, factor: float) -> None:

@@ -1,6 +1,8 @@
 """The density's and the signal's equations, each corrected for its own field."""
 
 from collections.abc import Callable
+from functools import cached_property
+from typing import cast
 
 import firedrake as fd
 import numpy as np
@@ -11,11 +13,14 @@ from ufl.core.expr import Expr
 
 from firedrake_ks.physics.equations import Equations
 from firedrake_ks.physics.expressions import value_range
+from firedrake_ks.physics.pieces import is_connected, reach_everywhere
+from firedrake_ks.physics.simplex import lumped_weights
 from firedrake_ks.solvers import defaults
 from firedrake_ks.solvers.assembly import (
     AffineResidual,
     ConsistentMass,
     LumpedMass,
+    Product,
     Residual,
 )
 from firedrake_ks.solvers.constraints import Constraint
@@ -48,6 +53,8 @@ class Block:
         self.stiffness, self.fresh = 0.0, False
         self.outdated = True
         self._matrix: PETSc.Mat | None = None
+        self._product = Product(self.field.function_space())
+        self.constraint = Constraint()
         self._matrix_step = self._last_step = np.nan
 
     def prepare(self, base: np.ndarray, h: float) -> None:
@@ -66,19 +73,30 @@ class Block:
         """Subtract P⁻¹ (residual) from the field, and return its values."""
         if self.outdated:
             self._refresh()
-        correction = self.linear.solve(self._defect())
+        self._last_defect = self._defect()
+        self._correction = self.linear.solve(self._last_defect)
         values = self.field.dat.data
-        values -= correction
+        values -= self._correction
         return values
 
+    def audit(self, scale: np.ndarray) -> list[float]:
+        """This rank's squared norms of the last defect, its correction, and P times that."""
+        matrix = cast(PETSc.Mat, self._matrix)
+        diagonal = matrix.getDiagonal()
+        sizes = abs(diagonal.array_r) * scale
+        diagonal.destroy()
+        effect = self._product(matrix, self._correction)
+        vectors = self._last_defect / sizes, self._correction / scale, effect / sizes
+        return [vector @ vector for vector in vectors]
+
     def rate(self) -> np.ndarray:
-        """u_t = −M⁻¹ R at the fields' present values, or zero for an elliptic equation."""
+        """u_t = −M⁻¹ R at the fields' present values, but zero wherever values are given."""
         if self.mass is None:
             return np.zeros_like(self.volumes)
         self.residual.prepare()
         self.outdated |= self.mass.assembled.is_stale()
         self.mass.prepare()
-        return -self.mass.solve(self.residual())
+        return -self.mass.solve(self.residual(), self.constraint.nodes)
 
     def _defect(self) -> np.ndarray:
         defect = self.residual()
@@ -173,6 +191,7 @@ class SignalBlock(Block):
         if changed or not self.affine:
             singular, self.singular = self.singular, self._is_singular()
             self.outdated |= singular != self.singular
+            self._refuse_loose_pieces()
         if self.constraint:
             self.constraint.prepare()
 
@@ -192,6 +211,17 @@ class SignalBlock(Block):
         if self.constraint:
             values = self.constraint.values()
             self.field.dat.data[self.constraint.nodes] = values
+
+    def project(self) -> None:
+        """The same, keeping (εc, v) for each v inside, which is what a scheme has integrated."""
+        mass, nodes = self.mass, self.constraint.nodes
+        if isinstance(mass, ConsistentMass):
+            self.outdated |= mass.assembled.is_stale()
+            mass.prepare()
+            gap = np.zeros_like(self.volumes)
+            gap[nodes] = self.constraint.values() - self.field.dat.data_ro[nodes]
+            self.field.dat.data[:] -= mass.solve(mass.apply(gap), nodes)
+        self.impose()
 
     def mean(self, values: np.ndarray) -> float:
         """The mean of a field over the domain."""
@@ -221,6 +251,25 @@ class SignalBlock(Block):
             diagonal.destroy()
         if self.singular:
             pin(matrix, [0])
+
+    def _refuse_loose_pieces(self) -> None:
+        """One mean can be fixed, but not one on each of several pieces of the mesh."""
+        equations = self._equations
+        if equations.parabolic or equations.range("alpha")[0] > 0 or self._is_connected:
+            return
+        uptake = equations.slope("production", "c", *self._fields)
+        held = lumped_weights(equations.space, equations.coefficient("alpha") + abs(uptake)) != 0
+        held[self.constraint.nodes] = True
+        if not reach_everywhere(equations.space, held):
+            raise ValueError(
+                "the mesh is in several pieces, and on one of them nothing fixes the signal's "
+                "level, as alpha = epsilon = 0 there; give each piece a positive alpha or "
+                "Dirichlet data, or run each piece on a mesh of its own"
+            )
+
+    @cached_property
+    def _is_connected(self) -> bool:
+        return is_connected(self._equations.space)
 
     def _is_singular(self) -> bool:
         equations = self._equations

@@ -1,13 +1,36 @@
 """Values that the signal takes on the boundary."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
+from ufl.core.expr import Expr
 
+from firedrake_ks.internals import dirichlet_value
 from firedrake_ks.physics.equations import Equations
+from firedrake_ks.physics.expressions import (
+    inputs,
+    stamp,
+    symbolic_operators,
+    with_components,
+    with_constants,
+)
 from firedrake_ks.physics.potential import BoundaryPotential
 from firedrake_ks.solvers.assembly import AffineResidual, Residual
+
+
+class Condition(NamedTuple):
+    """The signal takes `value` on the walls `where`, which is a `DirichletBC`'s `sub_domain`."""
+
+    value: Expr
+    where: Any
+
+
+def conditions_of(bcs: Sequence[fd.DirichletBC]) -> tuple[Condition, ...]:
+    """What the user's conditions say now, free of the spaces that they were written on."""
+    return tuple(Condition(with_components(dirichlet_value(bc)), bc.sub_domain) for bc in bcs)
 
 
 class Constraint:
@@ -18,6 +41,7 @@ class Constraint:
     """
 
     nodes: np.ndarray = np.empty(0, dtype=fd.utils.IntType)
+    conditions: Sequence[Condition] = ()
 
     def __bool__(self) -> bool:
         return type(self) is not Constraint  # the same on every rank, unlike len(nodes)
@@ -31,19 +55,42 @@ class Constraint:
 
 
 class Dirichlet(Constraint):
-    """The user's boundary conditions. Where two meet, the later wins."""
+    """The user's boundary conditions. Where two meet, the later wins.
 
-    def __init__(self, space: fd.FunctionSpace, bcs: Sequence[fd.DirichletBC]) -> None:
-        self._bcs, self._buffer = bcs, fd.Function(space)
-        nodes = np.unique(np.concatenate([bc.nodes for bc in bcs]))
-        self.nodes = nodes[nodes < space.dof_dset.size].astype(fd.utils.IntType)
+    Attributes:
+        parts: The owned nodes of each condition.
+    """
+
+    def __init__(self, space: fd.FunctionSpace, conditions: Sequence[Condition]) -> None:
+        self._space, self._buffer = space, fd.Function(space)
+        walls = [fd.DirichletBC(space, 0, where).nodes for _, where in conditions]
+        self.parts = [nodes[nodes < space.dof_dset.size] for nodes in walls]
+        self.nodes = np.unique(np.concatenate(self.parts)).astype(fd.utils.IntType)
+        self._values = np.zeros(space.dof_dset.size)
+        self.update(conditions)
+
+    def update(self, conditions: Sequence[Condition]) -> None:
+        """Take other values on the same walls."""
+        self.conditions = conditions
+        data = [with_constants(value) for value, _ in conditions]
+        self._interpolators = [self._interpolator(value) for value in data]
+        self._inputs = inputs(*data)
+        self._stamp: list | None = None
 
     def prepare(self) -> None:
-        for bc in self._bcs:
-            bc.apply(self._buffer)
+        if self._stamp != (now := stamp(self._inputs)):
+            for interpolator, nodes in zip(self._interpolators, self.parts, strict=True):
+                self._values[nodes] = interpolator(tensor=self._buffer).dat.data_ro[nodes]
+            self._stamp = now
 
     def values(self) -> np.ndarray:
-        return self._buffer.dat.data_ro[self.nodes]
+        return self._values[self.nodes]
+
+    def _interpolator(self, value: Expr) -> Callable[..., fd.Function]:
+        interpolation = fd.interpolate(value, self._space)
+        if symbolic_operators(value):
+            return partial(fd.assemble, interpolation)
+        return fd.get_interpolator(interpolation).assemble  # several times as fast
 
 
 class WholeSpace(Constraint):

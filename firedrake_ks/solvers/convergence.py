@@ -1,5 +1,6 @@
 """When a nonlinear solve has converged, in any units."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -14,6 +15,8 @@ _REASON_NAMES = {getattr(Reason, name): name for name in dir(Reason) if name.sta
 
 ROUND_OFF = 1e-14  # the default snes_atol
 _NOISE = 1e-9  # below this, a correction that has stopped falling is round-off
+_SLACK = 10  # by which an audited error may exceed the tolerance
+_IDLE_GAIN = 1e4  # error over scaled residual, where no solve has shown the true ratio
 _HOPELESS = 1e4  # a correction of this many times the solution
 
 
@@ -23,7 +26,10 @@ class SolveError(ConvergenceError):
     @classmethod
     def of(cls, snes: PETSc.SNES) -> "SolveError":
         reason = _REASON_NAMES.get(snes.getConvergedReason(), "an unknown reason")
-        return cls(f"{snes.getType()} ended with {reason} after {snes.its} iterations")
+        message = f"{snes.getType()} ended with {reason} after {snes.its} iterations"
+        if snes.getConvergedReason() == Reason.DIVERGED_LINEAR_SOLVE:
+            message += f" (check the options {snes.getOptionsPrefix() or ''}ksp_* and pc_*)"
+        return cls(message)
 
 
 @dataclass
@@ -50,24 +56,60 @@ def outgrew_scale(snes: PETSc.SNES, corrections: int, values: np.ndarray) -> boo
     return snes.comm.tompi4py().allreduce(bool(np.isfinite(values).all()), MPI.LAND)
 
 
+def audited_error(residual: float, step: float, effect: float) -> float:
+    """The error behind a residual, given a step and the size of its effect on the residual.
+
+    A linear solver that does too little takes small steps, so they alone prove nothing.
+    """
+    return residual * (step / effect if step > 0 and effect > 0 else _IDLE_GAIN)
+
+
 class Criterion:
     """Stop when a correction is at most max(rtol · change, atol), both in the scaled norm.
 
     `change` is the distance that the solve moves the solution, so a perturbation of a uniform state
-    is as accurate as a collapse.
+    is as accurate as a collapse. Before the solve stops, an audit must agree.
+
+    Attributes:
+        is_met: Whether `judge` has found convergence.
     """
 
     def __init__(self, change: float, patience: int) -> None:
         self._change, self._patience = change, patience
         self._best, self._stalls, self._first = np.inf, 0, True
+        self.is_met = self._misled = False
 
-    def judge(self, snes: PETSc.SNES, correction: float) -> int:
-        """The SNES's reason to stop, or to go on, after a correction of this size."""
+    def judge(self, snes: PETSc.SNES, correction: float, audit: Callable[[], float]) -> int:
+        """The SNES's reason to stop, or to go on, after a correction of this size.
+
+        `audit` gives the error by the residual, whatever the solvers' options are.
+        """
         rtol, atol, _, max_it = snes.getTolerances()
         if not correction < _HOPELESS:
             return Reason.DIVERGED_DTOL
         if self._first:
             self._change, self._first = self._change + min(correction, 1.0), False
+        if self._misled or correction <= max(rtol * self._change, atol, _NOISE):
+            error = audit() / _SLACK
+            if error > correction:
+                self._best = self._best if self._misled else np.inf
+                correction, self._misled = error, True
+        reason = self._reason(correction, rtol, atol)
+        if reason == Reason.ITERATING and snes.its >= max_it:
+            reason = Reason.DIVERGED_MAX_IT
+        self.is_met = reason > 0
+        return Reason.DIVERGED_LINEAR_SOLVE if reason < 0 and self._misled else reason
+
+    def confirm(self, snes: PETSc.SNES, error: float, moved: float) -> None:
+        """Refuse a solve that PETSc ended by a rule of its own, unless its error is small."""
+        rtol, atol, *_ = snes.getTolerances()
+        if not error <= max(_SLACK * rtol * max(self._change, moved), atol, _NOISE):
+            raise SolveError(
+                f"{snes.getType()} stopped after {snes.its} iterations, with an error of about "
+                f"{error:.1g} left (check the options {snes.getOptionsPrefix() or ''}snes_*)"
+            )
+
+    def _reason(self, correction: float, rtol: float, atol: float) -> int:
         if correction <= rtol * self._change:
             return Reason.CONVERGED_FNORM_RELATIVE
         if correction <= atol:
@@ -78,6 +120,10 @@ class Criterion:
             self._stalls += 1
         if self._stalls >= 3 and correction < _NOISE:
             return Reason.CONVERGED_SNORM_RELATIVE
-        if self._stalls >= self._patience:
-            return Reason.DIVERGED_LOCAL_MIN
-        return Reason.DIVERGED_MAX_IT if snes.its >= max_it else Reason.ITERATING
+        return Reason.DIVERGED_LOCAL_MIN if self._stalls >= self._patience else Reason.ITERATING
+
+
+def skips_convergence(snes: PETSc.SNES, options: Mapping[str, object]) -> bool:
+    """Whether this solver's options ask for a fixed amount of work, solved or not."""
+    is_linear = snes.getType() in ("ksponly", "ksptransposeonly")
+    return is_linear or options.get("snes_convergence_test") == "skip"

@@ -12,13 +12,17 @@ from firedrake_ks.solvers.options import Options
 
 
 class LinearSolver:
-    """A KSP under the prefix `name`, rebuilt when another method suits its matrix."""
+    """A KSP under the prefix `name`, rebuilt when another method suits its matrix.
+
+    Attributes:
+        is_tuned: Whether users' options may have changed it, so that it must be audited.
+    """
 
     def __init__(self, space: fd.FunctionSpace, options: Options, name: str) -> None:
         self._space, self._options, self._name = space, options, name
         self._right, self._solution = new_vector(space), new_vector(space)
         self.ksp = PETSc.KSP()  # created with the first matrix
-        self.method = ""
+        self.method, self.is_tuned = "", False
 
     def set_up(self, matrix: PETSc.Mat, method: str, symmetric: bool) -> None:
         """Factorise `matrix`, or build its preconditioner."""
@@ -43,7 +47,7 @@ class LinearSolver:
         space, name = self._space, self._name
         hierarchy, level = get_level(space.mesh())
         coarser = [hierarchy[i] for i in range(int(level))] if hierarchy is not None else []
-        given = self._options.under(name)
+        given, self.is_tuned = self._options.under(name), self._options.tunes_linear_solvers()
         options = defaults.linear_options(method, space.comm.size, symmetric, bool(coarser))
         options = defaults.without_overridden(options, given)
         if given.get("pc_type") == "mg":

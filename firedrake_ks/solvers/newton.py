@@ -13,7 +13,15 @@ from firedrake.petsc import PETSc
 from firedrake_ks.parallel import sum_over_ranks
 from firedrake_ks.solvers import defaults
 from firedrake_ks.solvers.blocks import SignalBlock, pin
-from firedrake_ks.solvers.convergence import ROUND_OFF, Criterion, Reason, SolveError, outgrew_scale
+from firedrake_ks.solvers.convergence import (
+    ROUND_OFF,
+    Criterion,
+    Reason,
+    SolveError,
+    audited_error,
+    outgrew_scale,
+    skips_convergence,
+)
 from firedrake_ks.solvers.options import Options
 
 NEWTON_TYPES = ("newtonls", "newtontr", "newtontrdc", "ksponly")
@@ -46,7 +54,6 @@ class CoupledNewton:
         self._x, self._f, self._rows, self._columns = (
             space.dof_dset.layout_vec.duplicate() for _ in range(4)
         )
-        self._operator: PETSc.Mat | None = None
 
         given = options.under(name)
         own = defaults.without_overridden(defaults.newton_options(space[0], len(space)), given)
@@ -58,11 +65,12 @@ class CoupledNewton:
         self.snes.setOptionsPrefix(options.prefix + name)
         proxy = weakref.proxy(self)
         self.snes.setFunction(lambda snes, x, f: proxy._evaluate(x, f), self._f)
-        self.snes.setJacobian(lambda snes, x, a, p: proxy._linearise(x), self._matrix.petscmat)
+        self.snes.setJacobian(lambda snes, x, a, p: proxy._update(x, a), self._matrix.petscmat)
         self.snes.setConvergenceTest(lambda snes, its, norms: proxy._judge(its, *norms[1:]))
         self.snes.setTolerances(rtol=rtol, atol=ROUND_OFF)
         with options.inserted(self._defaults):
             self.snes.setFromOptions()
+        self._unchecked = skips_convergence(self.snes, given)
         if self.snes.ksp.pc.getType() == "fieldsplit":
             splits = [(str(i), indices) for i, indices in enumerate(space.dof_dset.field_ises)]
             self.snes.ksp.pc.setFieldSplitIS(*splits)
@@ -93,27 +101,33 @@ class CoupledNewton:
         self._criterion = Criterion(change, patience=8)
         self._x.array_w[:] = (guess / scale).ravel()
         self._columns.array_w[:] = scale.ravel()
-        self._equilibrate()
+        self._linearise(self._x, equilibrate=True)
+        self._iterates = [first := self._x.array_r.copy()]
         with self._options.inserted(self._defaults):
             self.snes.solve(None, self._x)
-        return self._load(self._x)
-
-    def _equilibrate(self) -> None:
-        """Weigh each row by its largest entry, so that line searches see no units."""
-        self._load(self._x)
-        matrix = self._jacobian.assemble(tensor=self._matrix).petscmat
-        matrix.diagonalScale(None, self._columns)
-        starts, _, entries = matrix.getValuesCSR()
-        largest = np.maximum.reduceat(abs(entries), starts[:-1]) if len(entries) else entries
-        self._rows.array_w[:] = 1 / np.where(largest > 0, largest, 1.0)
+        if self.snes.getConvergedReason() > 0 and not (self._criterion.is_met or self._unchecked):
+            _, moved, effect, after = self._norms(first, self._x.array_r.copy())
+            self._criterion.confirm(self.snes, audited_error(after, moved, effect), moved)
+        return self._load(self._x.array_r)
 
     def _judge(self, iteration: int, step: float, residual: float) -> int:
         if iteration == 0:
             return Reason.CONVERGED_FNORM_ABS if residual == 0 else Reason.ITERATING
-        return self._criterion.judge(self.snes, step)
+        self._iterates = [self._iterates[-1], self._x.array_r.copy()]
+        return self._criterion.judge(self.snes, step, self._audit)
 
-    def _load(self, x: PETSc.Vec) -> np.ndarray:
-        values = x.array_r.reshape(self._shape) * self._scale
+    def _audit(self) -> float:
+        """The error before the last step."""
+        return audited_error(*self._norms(*self._iterates)[:3])
+
+    def _norms(self, old: np.ndarray, new: np.ndarray) -> np.ndarray:
+        """Those of F(old), new − old, F(new) − F(old) and F(new)."""
+        before, after = self._defect(old), self._defect(new)
+        squares = [part @ part for part in (before, new - old, after - before, after)]
+        return np.sqrt(sum_over_ranks(self._unknown.comm, squares))
+
+    def _load(self, x: np.ndarray) -> np.ndarray:
+        values = x.reshape(self._shape) * self._scale
         if self._singular:
             block, fields = self._singular
             for field in fields:
@@ -123,6 +137,9 @@ class CoupledNewton:
         return values
 
     def _evaluate(self, x: PETSc.Vec, f: PETSc.Vec) -> None:
+        f.array_w[:] = self._defect(x.array_r)
+
+    def _defect(self, x: np.ndarray) -> np.ndarray:
         values = self._load(x)
         defect = np.array(self._residual.assemble(tensor=self._vector).dat.data_ro)
         if self._singular:
@@ -133,12 +150,24 @@ class CoupledNewton:
         for given in self._prescribed:
             where = np.ix_(np.array(given.fields), given.nodes)
             defect[where] = (values[where] - given.values(values)) / self._scale[where]
-        f.array_w[:] = defect.ravel()
+        return defect.ravel()
 
-    def _linearise(self, x: PETSc.Vec) -> None:
-        self._load(x)
+    def _update(self, x: PETSc.Vec, operator: PETSc.Mat) -> None:
+        if self.snes.its:  # the first is there already
+            self._linearise(x)
+        if operator != self._matrix.petscmat:  # matrix-free, and so it learns of x
+            operator.assemble()
+
+    def _linearise(self, x: PETSc.Vec, equilibrate: bool = False) -> None:
+        """Assemble the Jacobian. `equilibrate` weighs each row anew, by its largest entry."""
+        self._load(x.array_r)
         matrix = self._jacobian.assemble(tensor=self._matrix).petscmat
-        matrix.diagonalScale(self._rows, self._columns)
+        matrix.diagonalScale(None, self._columns)
+        if equilibrate:  # so that line searches see no units
+            starts, _, entries = matrix.getValuesCSR()
+            largest = np.maximum.reduceat(abs(entries), starts[:-1]) if len(entries) else entries
+            self._rows.array_w[:] = 1 / np.where(largest > 0, largest, 1.0)
+        matrix.diagonalScale(self._rows, None)
         size, first = self._shape[1], matrix.getOwnershipRange()[0]
         if self._singular:
             pin(matrix, [field * size for field in self._singular[1]])

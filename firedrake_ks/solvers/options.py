@@ -1,7 +1,9 @@
 """PETSc options: the command line wins over `solver_parameters`, and those over the defaults."""
 
+import inspect
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from pkgutil import resolve_name
 from typing import Any
 
 from firedrake.petsc import PETSc
@@ -22,12 +24,11 @@ class Options:
         self.prefix = prefix if prefix.endswith("_") or not prefix else f"{prefix}_"
         self._database = PETSc.Options(self.prefix or None)
         flat: dict[str, Any] = flatten_parameters(dict(parameters or {}))
-        command_line = {
-            name.removeprefix(self.prefix): value
-            for name, value in PETSc.Options().getAll().items()
-            if name.startswith(self.prefix)
-        }
+        command_line = self._in_database()
         self.given: dict[str, Any] = flat | command_line
+        for name, value in self.given.items():
+            if name.endswith("python_type"):
+                self.given[name] = _python_type(self.prefix + name, value)
         self._unchecked: set[str] = set(flat) - set(command_line)  # PETSc reports those at exit
 
     def get(self, name: str, default: Any) -> Any:
@@ -47,6 +48,16 @@ class Options:
         """Those that were given for the solver with this further prefix, without it."""
         items = self.given.items()
         return {key.removeprefix(name): value for key, value in items if key.startswith(name)}
+
+    def tunes_linear_solvers(self) -> bool:
+        """Whether any option may have changed what a linear solve does."""
+        harmless = ("strategy", "picard_", "fallback_", "adjoint_")
+        names = self.given | self._in_database()
+        return any("snes_" not in name and not name.startswith(harmless) for name in names)
+
+    def _in_database(self) -> dict[str, Any]:
+        items = PETSc.Options().getAll().items()
+        return {key.removeprefix(self.prefix): v for key, v in items if key.startswith(self.prefix)}
 
     @contextmanager
     def inserted(self, defaults: Mapping[str, Any] | None = None) -> Iterator[None]:
@@ -76,3 +87,26 @@ class Options:
                 f"no solver has read the solver_parameters {', '.join(unused)}; "
                 "check their spelling, and that they suit the solver in use"
             )
+
+
+def _python_type(option: str, value: Any) -> str:
+    """The name by which PETSc finds a solver that is written in Python."""
+    name = f"{value.__module__}.{value.__qualname__}" if inspect.isclass(value) else str(value)
+    try:
+        found = resolve_name(name)
+    except (ImportError, AttributeError, ValueError):
+        if isinstance(value, str) and ":" in value:  # PETSc's own "file.py:Class"
+            return name
+        raise ValueError(
+            f"the option {option} must be a class at the top level of a module, or its name as "
+            f'"module.Class"; got {value!r}'
+        ) from None
+    for kind in inspect.getmro(found) if inspect.isclass(found) else ():
+        is_base = kind.__module__ == "firedrake.preconditioners.base"
+        if kind.__module__.startswith("firedrake.") and not is_base:
+            raise ValueError(
+                f"the option {option} cannot be {name}: Firedrake's {kind.__name__} works only "
+                "within Firedrake's own solvers. The matrices here are assembled already, so "
+                "choose one of PETSc's preconditioners, such as pc_type lu or gamg"
+            )
+    return name

@@ -9,10 +9,10 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from firedrake_ks.parallel import sum_over_ranks
-from firedrake_ks.physics.equations import Equations
-from firedrake_ks.physics.expressions import global_range
+from firedrake_ks.physics.equations import NAMES, Equations
+from firedrake_ks.physics.expressions import corner_values, global_range
 from firedrake_ks.solvers.blocks import DENSITY, SIGNAL, DensityBlock, SignalBlock
-from firedrake_ks.solvers.constraints import Constraint, Dirichlet, WholeSpace
+from firedrake_ks.solvers.constraints import Condition, Constraint, Dirichlet, WholeSpace
 from firedrake_ks.solvers.convergence import SolveError, Statistics, outgrew_scale
 from firedrake_ks.solvers.defaults import SETUP_COST
 from firedrake_ks.solvers.invariants import Invariants
@@ -37,12 +37,12 @@ class StageSolver:
     def __init__(
         self,
         equations: Equations,
-        bcs: Sequence[fd.DirichletBC],
+        conditions: Sequence[Condition],
         options: Options,
         rtol: float,
         statistics: Statistics,
     ) -> None:
-        self.equations, self.bcs, self.options, self.rtol = equations, bcs, options, rtol
+        self.equations, self.options, self.rtol = equations, options, rtol
         self.statistics, self.capped, self.falls_back = statistics, False, True
         space = equations.space
         self.comm = space.comm
@@ -54,7 +54,7 @@ class StageSolver:
                 "the mesh has cells of zero size or vertices in no cell; read a Gmsh file with "
                 "read_gmsh, or give Mesh its dim"
             )
-        constraint = Dirichlet(space, bcs) if bcs else Constraint()
+        constraint = Dirichlet(space, conditions) if conditions else Constraint()
         if equations.free_space:
             constraint = WholeSpace(equations, fields)
         self.density = DensityBlock(equations, fields, volumes, options)
@@ -105,15 +105,19 @@ class StageSolver:
                 self.invariants.restore(base, h, self.density.stiffness)
             return self._values()
 
-    def settle(self, values: np.ndarray) -> np.ndarray:
-        """The same density, with a signal that obeys its boundary data and, if ε = 0, its PDE."""
+    def settle(self, values: np.ndarray, project: bool = True) -> np.ndarray:
+        """The same density, with a signal that obeys its boundary data and, if ε = 0, its PDE.
+
+        A scheme's combination of states is projected onto the data; users' values are overwritten.
+        """
         if not self.equations.parabolic:
             return self.solve(values, 1.0, values, values, (SIGNAL,))
         if not self.signal.constraint:
             return values
         self.load(values)
         self.signal.constraint.prepare()
-        self.signal.impose()
+        with self.options.inserted():
+            (self.signal.project if project else self.signal.impose)()
         return self._values()
 
     def rate(self, values: np.ndarray) -> np.ndarray:
@@ -121,6 +125,33 @@ class StageSolver:
         self.load(values)
         with self.options.inserted():
             return np.array([self.density.rate(), self.signal.rate()])
+
+    def fingerprint(self, values: np.ndarray) -> dict[str, list[float]]:
+        """Two means of each coefficient at these values, and of the boundary data.
+
+        They do not depend on how the mesh is numbered or shared, so a restart can compare them.
+        """
+        self.load(values)
+        equations, constraint = self.equations, self.signal.constraint
+        mesh, samples = equations.mesh, {}
+        points = corner_values(fd.SpatialCoordinate(mesh), mesh).reshape(
+            -1, mesh.geometric_dimension
+        )
+        extent = global_range(abs(points), self.comm)[1]
+        weights = 2 + np.sin(points @ [37.1, 23.3, 51.7][: points.shape[1]] / extent)
+        expressions = {name: equations.at(name, *self.fields) for name in NAMES}
+        if constraint.conditions:
+            constraint.prepare()
+            walls = fd.Function(equations.space)
+            walls.dat.data_wo[constraint.nodes] = constraint.values()
+            expressions["the boundary data"] = walls
+        for name, expression in expressions.items():
+            is_number = isinstance(expression, fd.Constant)
+            at = np.nan_to_num(float(expression) if is_number else corner_values(expression, mesh))
+            sums = [np.sum(weights * at), np.sum(weights * abs(at)), weights.sum()]
+            *sums, total = sum_over_ranks(self.comm, sums)
+            samples[name] = [float(part / total) for part in sums]
+        return samples
 
     def load(self, values: Iterable[np.ndarray]) -> None:
         """Put values into `fields`."""

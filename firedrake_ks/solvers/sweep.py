@@ -7,8 +7,16 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from firedrake_ks.parallel import sum_over_ranks
 from firedrake_ks.solvers.blocks import DENSITY, Block
-from firedrake_ks.solvers.convergence import ROUND_OFF, Criterion, Reason, SolveError
+from firedrake_ks.solvers.convergence import (
+    ROUND_OFF,
+    Criterion,
+    Reason,
+    SolveError,
+    audited_error,
+    skips_convergence,
+)
 from firedrake_ks.solvers.options import Options
 
 
@@ -37,6 +45,7 @@ class Sweeps:
         self.snes.setTolerances(rtol=rtol, atol=ROUND_OFF, max_it=60)
         with options.inserted({name + key: value for key, value in self._defaults().items()}):
             self.snes.setFromOptions()
+        self._unchecked = skips_convergence(self.snes, options.under(name))
         self.sweeps = 0
 
     def solve(self, scale: np.ndarray, change: float, mass: float | None = None) -> None:
@@ -48,17 +57,33 @@ class Sweeps:
                 np.divide(
                     block.field.dat.data_ro, scale[row], out=entries.reshape(self._shape)[row]
                 )
+        first = self._unknown.array_r.copy()
         self.snes.solve(None, self._unknown)
         if self.snes.getConvergedReason() <= 0:
             raise SolveError.of(self.snes)
+        if not self._criterion.is_met:
+            self._evaluate(self._unknown, self._function)
+            if not self._unchecked:
+                moved = self._unknown.array_r - first
+                distance = np.sqrt(self._comm.allreduce(moved @ moved))
+                error = max(self._function.norm(), self._audit())
+                self._criterion.confirm(self.snes, error, distance)
         # The last correction is paid for, so it is applied too.
-        self._load(self._unknown.array_r - self.snes.getFunction()[0].array_r)
+        self._load(self._unknown.array_r - self._function.array_r)
 
     def _defaults(self) -> dict[str, object]:
         return {"snes_type": "anderson", "snes_anderson_m": 12}
 
     def _judge(self, norm: float) -> int:
-        return self._criterion.judge(self.snes, norm)
+        return self._criterion.judge(self.snes, norm, self._audit)
+
+    def _audit(self) -> float:
+        """The error before the last sweep, or 0 if its corrections can be taken for that."""
+        if not (self.snes.hasNPC() or any(block.linear.is_tuned for block in self._blocks)):
+            return 0.0
+        squares = [block.audit(row) for block, row in zip(self._blocks, self._scale, strict=True)]
+        norms = np.sqrt(sum_over_ranks(self._comm, squares))
+        return float(np.linalg.norm([audited_error(*row) for row in norms]))
 
     def _load(self, scaled: np.ndarray) -> None:
         for row, block in enumerate(self._blocks):
@@ -103,7 +128,10 @@ class PicardSweeps(Sweeps):
     def _judge(self, norm: float) -> int:
         correction = self._function.array_r.reshape(self._shape)[0] * self._scale[0]
         largest = self._comm.allreduce(np.max(abs(correction), initial=0.0), MPI.MAX)
+        if self._audit() > max(100 * norm, 1e-9):
+            return Reason.DIVERGED_LINEAR_SOLVE
         self.capped = largest >= self._tolerance and self.sweeps >= self._cap
+        self._criterion.is_met = self.capped or largest < self._tolerance
         if self.capped:
             return Reason.CONVERGED_ITS
-        return Reason.CONVERGED_FNORM_ABS if largest < self._tolerance else Reason.ITERATING
+        return Reason.CONVERGED_FNORM_ABS if self._criterion.is_met else Reason.ITERATING

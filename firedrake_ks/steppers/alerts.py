@@ -4,17 +4,22 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
+from firedrake_ks.physics.expressions import global_range
+from firedrake_ks.solvers.blocks import SIGNAL
+from firedrake_ks.solvers.convergence import SolveError
 from firedrake_ks.solvers.stage import StageSolver
+from firedrake_ks.steppers.stages import State
 from firedrake_ks.warn import warn_user
 
 __all__ = ["AccuracyWarning"]
 
 _EDGE_SHARE = 1e-3  # of the mean density; the walls then change the virial identity about as much
+_UNDAMPED = 0.02  # of the signal's size
 _STEEP = 0.3  # a neighbour below this share of the peak: the core's half-width is about one cell
 
 
 class AccuracyWarning(UserWarning):
-    """The mesh does not suit the solution: it keeps no sign, is too coarse, or is too small."""
+    """The mesh or the scheme does not suit the solution, so the result cannot be trusted."""
 
 
 class Alerts:
@@ -52,6 +57,32 @@ class Alerts:
                 "edge",
                 f"mass has reached the edge of the FreeSpace mesh at t = {t:.6g}, and the boundary "
                 "holds it back; use a wider mesh, such as graded_mesh with a larger half_width",
+            )
+
+    def check_fast_signal(self, solver: StageSolver, state: State, dt: float) -> None:
+        """Is the signal far from a balance that it would reach well within one step?
+
+        Two short Euler steps move a slow mode alike, and a fast mode only the first time.
+        """
+        if not solver.equations.parabolic or "fast" in self.silenced:
+            return
+        signals, values = [state.values[SIGNAL]], state.values
+        try:
+            for _ in range(2):
+                values = solver.solve(values, dt / 8, values, values, (SIGNAL,))
+                signals.append(values[SIGNAL])
+        except SolveError:
+            return  # the step itself will say what is wrong
+        fast = global_range(abs(np.diff(signals, 2, axis=0)), solver.comm)[1]
+        size = global_range(np.abs(signals), solver.comm)[1]
+        # A signal that starts from nothing is all change, so the second move sets the scale too.
+        second = global_range(abs(signals[2] - signals[1]), solver.comm)[1]
+        if fast > _UNDAMPED * (size + 8 * second):
+            self.warn(
+                "fast",
+                f"the signal at t = {state.t:.6g} would settle far within one step of {dt:.3g}, "
+                "and this scheme does not damp what is so fast, so the signal stays wrong; use "
+                "BDF, ImplicitEuler or an L-stable tableau such as Radau IIA, or a shorter step",
             )
 
     def check_peak(self, t: float, density: fd.Function, peak: float) -> None:

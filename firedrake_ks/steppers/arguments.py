@@ -9,7 +9,8 @@ import ufl
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
-from firedrake_ks.physics.expressions import global_range
+from firedrake_ks.physics.expressions import global_range, with_components
+from firedrake_ks.physics.nodes import plain_space
 from firedrake_ks.physics.simplex import require_p1
 
 
@@ -69,14 +70,15 @@ def signal_field(signal: Any, density: fd.Function) -> fd.Function:
     expression = ufl.as_ufl(0 if signal is None else signal)
     if expression.ufl_shape:
         raise ValueError(f"signal must be a scalar, got the shape {expression.ufl_shape}")
+    expression = with_components(expression)
     if any(domain is not space.mesh() for domain in extract_domains(expression)):
         raise ValueError("signal lives on another mesh than the density; interpolate it there")
-    if signal is density:
+    if signal is density or getattr(signal, "dat", None) is density.dat:
         raise ValueError(
             "signal and density must be two Functions; pass density.copy(deepcopy=True)"
         )
     if isinstance(signal, fd.Function) and not is_global(signal):
         require_p1("signal", signal)
         return signal
-    field = fd.Function(space, name="signal")
+    field = fd.Function(plain_space(space), name="signal")
     return field if signal is None else field.interpolate(expression)

@@ -11,7 +11,9 @@ from firedrake.exceptions import ConvergenceError
 from pyadjoint import annotate_tape, stop_annotating
 
 from firedrake_ks.adaptivity.refinement import Refinement
+from firedrake_ks.adaptivity.transfer import require_refinable
 from firedrake_ks.history import History
+from firedrake_ks.internals import whole_of
 from firedrake_ks.physics.expressions import global_range
 from firedrake_ks.physics.model import KellerSegel
 from firedrake_ks.solvers.convergence import SolveError, Statistics
@@ -51,8 +53,7 @@ class Stepper(ABC):
         options_prefix: The prefix of the same options on the command line, where they win.
 
     Attributes:
-        model: The equations.
-        tolerance: As given; it may be set between steps, and so may `refinement`.
+        tolerance: As given; it may be set between steps.
         order: The scheme's order in time; for a tableau, as far as 4.
         scheme_name: The scheme's name in `theory`.
         steps: The number of steps taken.
@@ -82,12 +83,11 @@ class Stepper(ABC):
     ) -> None:
         if not isinstance(model, KellerSegel):
             raise TypeError(f"model must be a KellerSegel, got {model!r}")
-        if not isinstance(refinement, Refinement | None):
-            raise TypeError(f"refinement must be a Refinement or None, got {refinement!r}")
+        _check_refinement(refinement)
         start = arguments.finite("t", t)
         self.dt = dt
         self.tolerance = None if tolerance is None else arguments.fraction("tolerance", tolerance)
-        self.model, self.refinement = model, refinement
+        self._refinement = refinement
         self.steps, self.statistics = 0, Statistics()
         self.history: History | None = None
         self._continue_history = False
@@ -104,6 +104,31 @@ class Stepper(ABC):
         self._alerts.check_mesh(self._work.solver)
         self._alerts.check_edge(self._work.solver, start, self._work.past[-1].values[0])
         self._tape_signal()
+
+    @property
+    def model(self) -> KellerSegel:
+        """The equations."""
+        return self._work.model
+
+    @model.setter
+    def model(self, value: KellerSegel) -> None:
+        if hasattr(self, "_work") and value is not self.model:
+            raise AttributeError(
+                "a stepper's model cannot be replaced; change its Constants, or build a new "
+                "stepper from stepper.density, with t=stepper.t"
+            )
+
+    @property
+    def refinement(self) -> Refinement | None:
+        """How the mesh follows the solution. It may be set between steps."""
+        return self._refinement
+
+    @refinement.setter
+    def refinement(self, value: Refinement | None) -> None:
+        _check_refinement(value)
+        if value is not None and self._refinement is None:
+            require_refinable(self._work.lineage.mesh)
+        self._refinement = value
 
     @property
     def t(self) -> float:
@@ -163,6 +188,9 @@ class Stepper(ABC):
     def _one_step(self, stages: Stages, start: State, t: float, predict: bool) -> State:
         """The step from `start` to t, with no earlier state."""
 
+    def _check_start(self) -> None:  # noqa: B027
+        """Warn if the scheme does not suit new data, or new coefficients."""
+
     def _attempt(self, stages: Stages, past: list[State], t: float) -> Attempt:
         return self._attempt_alone(stages, past[-1], t, self.order)
 
@@ -204,6 +232,9 @@ class Stepper(ABC):
             work.take_changes()
             if self.refinement is not None:
                 work.refine(self.refinement, self._alerts)
+            if work.has_jumped:
+                with stop_annotating():
+                    self._check_start()
             stages = work.taped_stages if annotate_tape() else work.stages
             past = stages.begin(work.past, work.density, work.signal)
             work.solver.capped = False
@@ -214,9 +245,10 @@ class Stepper(ABC):
         finally:
             work.solver.falls_back = True
         work.commit(stages, [*past, state][-self._memory :])
+        work.has_jumped = False
         if stages is work.stages:  # what a tape knows of the fields is now out of date
-            work.density.create_block_variable()
-            work.signal.create_block_variable()
+            for item in work.density, work.signal, work.clock:
+                whole_of(item).clear_block_variable()
         self.steps += 1
         if self.tolerance is not None:
             self._set_next_dt(float(next_dt))
@@ -284,3 +316,8 @@ class Stepper(ABC):
         if self._work.origin + count * dt != now:
             self._work.origin, count = now, 0
         return self._work.origin + (count + 1) * dt
+
+
+def _check_refinement(value: object) -> None:
+    if not isinstance(value, Refinement | None):
+        raise TypeError(f"refinement must be a Refinement or None, got {value!r}")

@@ -3,18 +3,15 @@
 from collections.abc import Sequence
 from functools import cached_property
 
-import firedrake as fd
 import numpy as np
 import ufl
-from mpi4py import MPI
 from ufl.core.expr import Expr
 
 from firedrake_ks.derivatives.partials import Parameter, duplicate
 from firedrake_ks.derivatives.stage import Derivatives
-from firedrake_ks.physics.boundary import FreeSpace, NoFlux
-from firedrake_ks.physics.equations import LAWS, NAMES, Equations
+from firedrake_ks.parallel import sum_over_ranks
 from firedrake_ks.physics.expressions import inputs
-from firedrake_ks.physics.model import KellerSegel
+from firedrake_ks.solvers.constraints import Condition
 from firedrake_ks.solvers.convergence import Statistics
 from firedrake_ks.solvers.stage import StageSolver
 from firedrake_ks.steppers.stages import Stages
@@ -31,8 +28,8 @@ class Replica:
     def __init__(self, stages: Stages) -> None:
         solver = stages.solver
         self._equations, self._options, self._rtol = solver.equations, solver.options, solver.rtol
-        self._boundary = [(bc._original_arg, bc.sub_domain) for bc in solver.bcs]
-        data = [value for value, _ in self._boundary if isinstance(value, Expr)]
+        self._conditions = solver.signal.constraint.conditions
+        data = [value for value, _ in self._conditions]
         # Copies in the order of the originals give forms whose kernels are compiled already.
         originals = inputs(*solver.equations.inputs, *data, stages.clock)
         self._copy_of = {item: duplicate(item) for item in originals}
@@ -43,15 +40,14 @@ class Replica:
 
     def fits(self, stages: Stages) -> bool:
         """Whether the boundary conditions still hold the data that this was made from."""
-        pairs = zip(stages.solver.bcs, self._boundary, strict=True)
-        return all(bc._original_arg is value for bc, (value, _) in pairs)
+        return stages.solver.signal.constraint.conditions is self._conditions
 
     def load(self, values: Sequence[Parameter], t: float) -> None:
         """Give the parameters these values, and refuse any that are out of range at the time t."""
         stages = self.stages
         pairs = list(zip(self.copies, values, strict=True))
-        changed = np.array([a.dat.data_ro.tobytes() != b.dat.data_ro.tobytes() for a, b in pairs])
-        stages.solver.comm.Allreduce(MPI.IN_PLACE, changed, op=MPI.LOR)
+        flags = [a.dat.data_ro.tobytes() != b.dat.data_ro.tobytes() for a, b in pairs]
+        changed = sum_over_ranks(stages.solver.comm, flags)
         for index in np.flatnonzero(changed):
             copy, value = pairs[index]
             copy.dat.data[...] = value.dat.data_ro
@@ -74,22 +70,9 @@ class Replica:
         def copied(expression: Expr) -> Expr:
             return ufl.replace(expression, self._copy_of)
 
-        coefficients = {
-            name: (lambda n, c, name=name: copied(original.coefficient(name, n, c)))
-            if name in LAWS
-            else copied(original.coefficient(name))
-            for name in NAMES
-        }
-        boundary = FreeSpace() if original.free_space else NoFlux()
-        model = KellerSegel(**coefficients, flux=original.flux, boundary=boundary)
-        bcs = [
-            fd.DirichletBC(
-                original.space, copied(value) if isinstance(value, Expr) else value, where
-            )
-            for value, where in self._boundary
-        ]
-        equations = Equations(model, original.mesh)
-        solver = StageSolver(equations, bcs, self._options, self._rtol, Statistics())
+        conditions = [Condition(copied(value), where) for value, where in self._conditions]
+        equations = original.rewritten(original.mesh, copied)
+        solver = StageSolver(equations, conditions, self._options, self._rtol, Statistics())
         return Stages(solver, self._clock)
 
     @cached_property

@@ -111,7 +111,11 @@ class Run:
         with stop_annotating():
             if self._meter is None or self._meter.equations is not work.solver.equations:
                 self._meter = Meter(
-                    work.solver.equations, work.density, work.signal, self._centre, work.solver.bcs
+                    work.solver.equations,
+                    work.density,
+                    work.signal,
+                    self._centre,
+                    bool(work.solver.signal.constraint.conditions),
                 )
                 self._centre = history.centre = self._meter.centre
             row = self._meter.measure()

@@ -38,6 +38,10 @@ class RungeKutta(Stepper):
         """The tableau's b."""
         return tuple(map(float, self._tableau.b))
 
+    def _check_start(self) -> None:
+        if self._tableau.A.diagonal().any() and not self._tableau.damps_stiff_modes:
+            self._alerts.check_fast_signal(self._work.solver, self._work.past[-1], self.dt)
+
     def _one_step(self, stages: Stages, start: State, t: float, predict: bool) -> State:
         tableau, dt = self._tableau, t - start.t
         if not tableau.is_triangular:

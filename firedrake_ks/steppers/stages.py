@@ -8,6 +8,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from firedrake_ks.physics.nodes import write_values
 from firedrake_ks.solvers.blocks import DENSITY, SIGNAL
 from firedrake_ks.solvers.coupled_stages import CoupledStages
 from firedrake_ks.solvers.stage import BOTH, StageSolver
@@ -43,7 +44,8 @@ class Stages:
 
     def publish(self, state: State, density: fd.Function, signal: fd.Function) -> None:
         """Write an accepted state into the user's fields."""
-        density.dat.data_wo[:], signal.dat.data_wo[:] = state.values
+        for field, row in zip((density, signal), state.values, strict=True):
+            write_values(field, row)
 
     def difference(self, a: State, b: State) -> State:
         """a − b."""
@@ -84,10 +86,10 @@ class Stages:
             self._coupled = CoupledStages(self.solver, tableau.A, tableau.b, tableau.c, self.clock)
         return State(t, self._coupled.step(start.values, start.t, t - start.t))
 
-    def settle(self, state: State) -> State:
+    def settle(self, state: State, project: bool = True) -> State:
         """The same density, with a signal that obeys its boundary data and, if ε = 0, its PDE."""
         self.set_time(state.t)
-        return replace(state, values=self.solver.settle(state.values))
+        return replace(state, values=self.solver.settle(state.values, project))
 
     def rate(self, state: State) -> State:
         """u_t at a settled state."""

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-_SLACK = 1e-10  # tableaux are often typed with a dozen digits
+_SLACK = 5e-6  # published tableaux have as few as six digits
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +44,12 @@ class Tableau:
                 f"tableau is inconsistent: c must hold the row sums of A, {sums}, got {nodes[0]}"
             )
         matrix[abs(matrix) < 1e-14] = 0  # computed tableaux have round-off for zeros
-        return cls(matrix, weights, sums)
+        # Rounding must cost neither the consistency, nor the last stage's place at the step's end.
+        ends_the_step = abs(matrix[-1] - weights).max() < _SLACK
+        weights /= weights.sum()
+        if ends_the_step:
+            matrix[-1] = weights
+        return cls(matrix, weights, matrix.sum(axis=1))
 
     @property
     def is_triangular(self) -> bool:
@@ -55,6 +60,13 @@ class Tableau:
     def is_stiffly_accurate(self) -> bool:
         """Whether the last stage is the new solution."""
         return bool(abs(self.A[-1] - self.b).max() < 1e-14)
+
+    @property
+    def damps_stiff_modes(self) -> bool:
+        """Whether a step at least halves a mode that decays far faster than the step is long."""
+        stiff, ones = 1e6, np.ones_like(self.b)
+        stages = np.linalg.solve(np.eye(len(ones)) + stiff * self.A, ones)
+        return bool(abs(1 - stiff * self.b @ stages) < 0.5)
 
     @property
     def order(self) -> int:
@@ -70,5 +82,5 @@ class Tableau:
                 b @ a @ a @ c - 1 / 24,
             ],
         )
-        met = [max(map(abs, group)) < 100 * _SLACK for group in defects]
+        met = [max(map(abs, group)) < 2 * _SLACK for group in defects]
         return 1 + [*met, False].index(False)

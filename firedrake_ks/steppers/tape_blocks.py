@@ -9,11 +9,13 @@ from typing import Any, cast
 import firedrake as fd
 import numpy as np
 from firedrake.adjoint_utils.checkpointing import maybe_disk_checkpoint
-from pyadjoint import Block, OverloadedType
+from pyadjoint import Block, OverloadedType, Tape, no_annotations
 from pyadjoint.block_variable import BlockVariable
 
 from firedrake_ks.derivatives.partials import Parameter
 from firedrake_ks.derivatives.stage import ImposedLinearisation, Linearisation, Solve
+from firedrake_ks.internals import restore_value
+from firedrake_ks.physics.nodes import read_values, write_values
 from firedrake_ks.solvers.convergence import SolveError
 from firedrake_ks.steppers.replica import Replica
 from firedrake_ks.steppers.stages import Stages
@@ -93,17 +95,32 @@ class _Operation(Block):
 class Read(_Operation):
     """From the user's density and signal, and their mesh, to `Values`."""
 
+    def __init__(self, *dependencies: OverloadedType, scheduled: Tape | None = None) -> None:
+        super().__init__(*dependencies)
+        self._scheduled = scheduled
+
+    @no_annotations
+    def evaluate_tlm(self, markings: bool = False) -> None:
+        """pyadjoint's tangent ignores a schedule, so what that has dropped is computed again."""
+        for block in self._scheduled.get_blocks() if self._scheduled else ():
+            if any(output.checkpoint is None for output in block.get_outputs()):
+                block.recompute()
+        super().evaluate_tlm(markings)
+
     def replay(self, inputs: list) -> Values:
-        return Values(np.array([field.dat.data_ro for field in inputs[:2]]))
+        return Values(np.array([read_values(field) for field in inputs[:2]]))
 
     def tangent(self, inputs: list, changes: list) -> np.ndarray:
         self._refuse_mesh()
         zero = np.zeros_like(inputs[0].dat.data_ro)
-        return np.array([zero if change is None else change.dat.data_ro for change in changes[:2]])
+        return np.array([zero if change is None else read_values(change) for change in changes[:2]])
 
     def adjoint(self, inputs: list, seed: np.ndarray, wanted: list[int]) -> dict[int, Any]:
         self._refuse_mesh()
-        return {index: _dual(inputs[index], seed[index]) for index in wanted if index < 2}
+        duals = {i: fd.Cofunction(inputs[i].function_space().dual()) for i in wanted if i < 2}
+        for index, dual in duals.items():
+            write_values(dual, seed[index])
+        return duals
 
     def _refuse_mesh(self) -> None:
         if any(mesh.is_control_dependent for mesh in self.get_dependencies()[2:]):
@@ -127,12 +144,18 @@ class Write(_Operation):
 
     def adjoint(self, inputs: list, seed: fd.Cofunction, wanted: list[int]) -> dict[int, Any]:
         result = np.zeros((2, len(seed.dat.data_ro)))
-        result[self._row] = seed.dat.data_ro
+        result[self._row] = read_values(seed)
         return {0: result}
+
+    def recompute(self, markings: bool = False) -> None:
+        (output,) = self.get_outputs()
+        if output.is_control and output.checkpoint is None:  # dropped by a schedule
+            restore_value(output, self.replay([self.get_dependencies()[0].saved_output]))
+        super().recompute(markings)
 
     def _function(self, array: np.ndarray) -> fd.Function:
         field = fd.Function(self._space)
-        field.dat.data_wo[:] = array[self._row]
+        write_values(field, array[self._row])
         return field
 
 

@@ -9,16 +9,19 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import Block, get_working_tape, stop_annotating
 
-from firedrake_ks.derivatives.partials import Parameter
 from firedrake_ks.derivatives.stage import Solve
-from firedrake_ks.parallel import sum_over_ranks
+from firedrake_ks.internals import has_schedule
+from firedrake_ks.physics.nodes import write_values
 from firedrake_ks.solvers.blocks import DENSITY, SIGNAL
 from firedrake_ks.solvers.coupled_stages import CoupledStages
 from firedrake_ks.solvers.stage import BOTH
+from firedrake_ks.steppers.ledger import Ledger
 from firedrake_ks.steppers.replica import Replica
 from firedrake_ks.steppers.stages import Stages, State
 from firedrake_ks.steppers.tableau import Tableau
 from firedrake_ks.steppers.tape_blocks import Combine, Read, Solved, Values, Write
+
+_INSTANT = 1e-60  # a stage this short is a projection onto its boundary data
 
 
 class TapedStages(Stages):
@@ -29,9 +32,7 @@ class TapedStages(Stages):
         self._plain, self._replica = stages, Replica(stages)
         self._pending: list[Block] = []
         self._handles: list[Values] = []
-        self._variables: list[object] = []
-        # Of each field and parameter: its place on the tape and its values, when last recorded.
-        self._seen: dict[Parameter, tuple[weakref.ref, bytes]] = {}
+        self._ledger = Ledger(stages.solver.comm)
         self._latest: tuple[int, weakref.ref] | None = None  # the last step's last block
 
     def begin(self, past: list[State], density: fd.Function, signal: fd.Function) -> list[State]:
@@ -39,17 +40,23 @@ class TapedStages(Stages):
             self._replica = Replica(self._plain)
         self._pending.clear()
         self.set_time(past[-1].t)
-        changed = self._track([density, signal, *self._replica.parameters])
-        continues = self._is_on_tape() and not any(changed[:2])
+        on_tape = self._is_on_tape()
+        changed = self._ledger.track([density, signal, *self._replica.parameters], on_tape)
+        self._ledger.track([self.clock], on_tape)
+        continues = on_tape and not any(changed[:2])
         if not continues:
             self._latest = None
         # Earlier states that are not on the tape could not follow the controls.
         older = past[:-1] if continues and all(u.taped for u in past[:-1]) else []
         self._release(older)
         meshes = [] if continues else [self.solver.equations.mesh]  # only to refuse it as a control
-        state = self._record(Read(density, signal, *meshes), past[-1])
+        tape = get_working_tape()
+        scheduled = tape if has_schedule(tape) and not on_tape else None
+        state = self._record(Read(density, signal, *meshes, scheduled=scheduled), past[-1])
+        for earlier in older:  # a schedule loses a value that some step in between does not use
+            earlier.taped.block_variable.will_add_as_dependency()
         is_settled = continues and not any(changed) and past[-1].taped is not None
-        if not is_settled and (settling := self._settling(state.t)):
+        if not is_settled and (settling := self._settling(state.t, project=False)):
             # The signal has been solved for already, off the tape.
             state = self._record(Solved(self._replica, [state.taped], state.t, *settling), state)
             self._write(state, SIGNAL, signal)
@@ -62,13 +69,12 @@ class TapedStages(Stages):
         self._write(state, DENSITY, density)
         last = self._write(state, SIGNAL, signal)
         self._latest = blocks.index(last, first), weakref.ref(last)
-        self.clock.create_block_variable()  # a functional that holds it must keep each time
+        self.set_time(state.t)
+        self._ledger.renew(self.clock)  # a functional that holds it must keep each time
 
     def note_settling(self, signal: fd.Function, settled: State) -> None:
         """The stepper is about to give `signal` these values; that is no edit of the user's."""
-        place, values = self._seen.get(signal, (None, None))
-        if place is not None and values == signal.dat.data_ro.tobytes():
-            self._seen[signal] = place, settled.values[SIGNAL].tobytes()
+        self._ledger.excuse(signal, lambda: write_values(signal, settled.values[SIGNAL]))
 
     def difference(self, a: State, b: State) -> State:
         return self._record(Combine([1.0, -1.0], [a.taped, b.taped]), super().difference(a, b))
@@ -106,8 +112,8 @@ class TapedStages(Stages):
             [start], t, call, Solve(t_start + h * tableau.c, h, tableau.A, tableau.b)
         )
 
-    def settle(self, state: State) -> State:
-        settling = self._settling(state.t)
+    def settle(self, state: State, project: bool = True) -> State:
+        settling = self._settling(state.t, project)
         return self._solve([state], state.t, *settling) if settling else state
 
     def rate(self, state: State) -> State:
@@ -119,15 +125,21 @@ class TapedStages(Stages):
         solve = Solve([t], matrix=np.zeros((1, 1)), unknowns=unknowns, is_rate=True)
         return self._solve([state], t, call, solve)
 
-    def _settling(self, t: float) -> tuple[Callable[..., Values], Solve | None] | None:
+    def _settling(
+        self, t: float, project: bool
+    ) -> tuple[Callable[..., Values], Solve | None] | None:
         """The call and the description of `settle`, unless it has nothing to do."""
 
         def call(stages: Stages, values: np.ndarray) -> Values:
-            return Values(stages.settle(State(t, values)).values)
+            return Values(stages.settle(State(t, values), project).values)
 
         if not self.solver.equations.parabolic:
             return call, Solve([t], unknowns=(SIGNAL,))
-        return (call, None) if self.solver.signal.constraint else None
+        if not self.solver.signal.constraint:
+            return None
+        if project and not self.solver.equations.flux.keeps_sign:
+            return call, Solve([t], _INSTANT, unknowns=(SIGNAL,))
+        return call, None
 
     def _solve(
         self, states: list[State], t: float, call: Callable[..., Values], solve: Solve | None
@@ -151,7 +163,7 @@ class TapedStages(Stages):
             tape.add_block(item)
         self._pending.clear()
         block.add_output(field.create_block_variable())
-        self._remember(field)
+        self._ledger.note_written(field)
         return block
 
     def _release(self, needed: list[State]) -> None:
@@ -168,32 +180,3 @@ class TapedStages(Stages):
             return False
         index, block = self._latest
         return get_working_tape().get_blocks()[index : index + 1] == [block()]
-
-    def _track(self, items: list[Parameter]) -> list[bool]:
-        """Whether each has changed since the last step. Changes made off the tape are put on it."""
-        variables = [item.block_variable for item in items]
-        flags = []
-        for item, variable in zip(items, variables, strict=True):
-            place, values = self._seen.get(item, (lambda: None, b""))
-            now = item.dat.data_ro.tobytes()
-            is_new = place() is not variable
-            differs = (variable.saved_output.dat.data_ro.tobytes() if is_new else values) != now
-            flags.append((is_new, differs))
-        agreed = sum_over_ranks(self.solver.comm, flags) > 0
-        for k, (item, (is_new, differs)) in enumerate(zip(items, agreed, strict=True)):
-            if differs and not _is_used(variables[k]):
-                variables[k].save_output()  # left from an earlier tape; a Control may refer to it
-            elif differs and not is_new:
-                variables[k] = item.create_block_variable()
-            self._remember(item)
-        self._variables = variables  # pyadjoint holds them only weakly, until a block does
-        return [bool(flag.any()) for flag in agreed]
-
-    def _remember(self, item: Parameter) -> None:
-        self._seen[item] = weakref.ref(item.block_variable), item.dat.data_ro.tobytes()
-
-
-def _is_used(variable: object) -> bool:
-    """Whether a block on the working tape reads or writes this."""
-    blocks = reversed(get_working_tape().get_blocks())
-    return any(variable in (*block.get_dependencies(), *block.get_outputs()) for block in blocks)

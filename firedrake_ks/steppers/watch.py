@@ -1,34 +1,64 @@
-"""Notices what users change between steps."""
+"""Notices every change, between steps, to what the forms depend on."""
 
 from collections.abc import Sequence
 
 import firedrake as fd
-from mpi4py import MPI
+import numpy as np
+from ufl.core.expr import Expr
 
 from firedrake_ks.parallel import sum_over_ranks
-from firedrake_ks.physics.expressions import stamp
+from firedrake_ks.physics.expressions import inputs, stamp
+from firedrake_ks.solvers.constraints import Condition, conditions_of
 
 
 class Watch:
-    """Compares Constants and Functions by value, as a kept `dat.data` array can change them."""
+    """Sees the coefficients' Constants and Functions, the boundary data, and the coordinates.
 
-    def __init__(self, watched: Sequence[fd.Constant | fd.Function], comm: MPI.Comm) -> None:
-        self._comm = comm
-        self._watched = [
-            part
-            for item in watched
-            for part in (item.subfunctions if isinstance(item, fd.Function) else [item])
-        ]
-        self._seen, self._stamp = self._values(), stamp(self._watched)
+    It compares by value, as a kept `dat.data` array can change them without a trace.
+
+    Attributes:
+        conditions: What the user's `DirichletBC`s held at the last look.
+    """
+
+    def __init__(
+        self,
+        coefficients: Sequence[Expr],
+        bcs: Sequence[fd.DirichletBC],
+        clock: fd.Constant | fd.Function,
+        mesh: fd.MeshGeometry,
+    ) -> None:
+        self._coefficients, self._bcs, self._clock = coefficients, bcs, clock
+        self._root = mesh.coordinates, _bytes(mesh.coordinates)
+        self._meshes, self._comm = [self._root], mesh.comm
+        self.conditions: tuple[Condition, ...] = ()
+        self._accepted = self.conditions
+        self._stamp: list = []
+        self._take(conditions_of(bcs))
+        self.accept()
+
+    def add_mesh(self, mesh: fd.MeshGeometry) -> None:
+        """Watch this refinement of the first mesh, in place of any earlier one."""
+        if mesh.coordinates is not self._meshes[-1][0]:
+            self._meshes = [self._root, (mesh.coordinates, _bytes(mesh.coordinates))]
 
     def changes(self, also: bool) -> tuple[bool, bool]:
         """Whether anything has changed since `accept`, and whether `also` holds on any rank."""
-        changed = [now != seen for now, seen in zip(self._values(), self._seen, strict=True)]
+        if self._bcs and not _are_same(now := conditions_of(self._bcs), self.conditions):
+            self._take(now)
+        changed = [_bytes(item) != self._seen.get(item) for item in self._watched]
         pairs = zip(changed, stamp(self._watched), self._stamp, strict=True)
         touched = [differs or now != seen for differs, now, seen in pairs]
-        *everywhere, any_changed, anywhere = sum_over_ranks(
-            self._comm, [*touched, any(changed), also]
+        differs = any(changed) or not _are_same(self.conditions, self._accepted)
+        moved = any(_bytes(coordinates) != seen for coordinates, seen in self._meshes)
+        *everywhere, any_changed, any_moved, anywhere = sum_over_ranks(
+            self._comm, [*touched, differs, moved, also]
         )
+        if any_moved:
+            raise ValueError(
+                "the mesh's coordinates have changed since the stepper was built, and the model "
+                "has no term for a moving mesh; move them back, or build a new stepper from "
+                "stepper.density, with t=stepper.t"
+            )
         for item, flag in zip(self._watched, everywhere, strict=True):
             if flag:  # write access, so that all ranks' caches and halos go stale together
                 item.dat.data  # noqa: B018
@@ -37,7 +67,21 @@ class Watch:
 
     def accept(self) -> None:
         """Take the present values as known."""
-        self._seen, self._stamp = self._values(), stamp(self._watched)
+        self._seen = {item: _bytes(item) for item in self._watched}
+        self._stamp, self._accepted = stamp(self._watched), self.conditions
 
-    def _values(self) -> list[bytes]:
-        return [item.dat.data_ro.tobytes() for item in self._watched]
+    def _take(self, conditions: tuple[Condition, ...]) -> None:
+        self.conditions = conditions
+        found = inputs(*self._coefficients, *(condition.value for condition in conditions))
+        self._watched = [item for item in found if item is not self._clock]
+        self._stamp = stamp(self._watched)
+
+
+def _are_same(these: Sequence[Condition], those: Sequence[Condition]) -> bool:
+    return these is those or all(
+        this.value == that.value for this, that in zip(these, those, strict=True)
+    )
+
+
+def _bytes(item: fd.Constant | fd.Function) -> bytes:
+    return np.asarray(item.dat.data_ro).tobytes()

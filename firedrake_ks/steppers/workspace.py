@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import firedrake as fd
 import numpy as np
@@ -21,10 +21,11 @@ from firedrake_ks.adaptivity.refinement import Refinement
 from firedrake_ks.citations import cite
 from firedrake_ks.parallel import free_dropped_objects
 from firedrake_ks.physics.equations import Equations
-from firedrake_ks.physics.expressions import global_range, inputs
+from firedrake_ks.physics.expressions import global_range
 from firedrake_ks.physics.model import KellerSegel
+from firedrake_ks.physics.nodes import read_values
 from firedrake_ks.physics.simplex import is_p1, require_p1
-from firedrake_ks.solvers.constraints import checked_bcs
+from firedrake_ks.solvers.constraints import Condition, Dirichlet, checked_bcs
 from firedrake_ks.solvers.convergence import SolveError, Statistics
 from firedrake_ks.solvers.options import Options
 from firedrake_ks.solvers.stage import StageSolver
@@ -33,6 +34,7 @@ from firedrake_ks.steppers.alerts import Alerts
 from firedrake_ks.steppers.stages import Stages, State
 from firedrake_ks.steppers.taping import TapedStages
 from firedrake_ks.steppers.watch import Watch
+from firedrake_ks.warn import warn_user
 
 _PILOT_RESOLUTION = 0.3  # enough to judge the drift
 _SIGNAL_ROUNDS = 3  # no number would resolve a jump
@@ -44,6 +46,8 @@ class Workspace:
     Attributes:
         past: The latest accepted states, oldest first.
         origin: The time from which equal steps are counted.
+        changed_at: The last two times at which the user changed something.
+        has_jumped: Whether no step has been taken since the start, or since a lone change.
         lineage: The user's mesh and its refinements.
         full_at: The limit on vertices at which refinement has stopped, or 0.
         coarsens: Whether a mesh that has become wasteful is replaced. Fields from before that,
@@ -61,21 +65,26 @@ class Workspace:
     ) -> None:
         self.model, self.clock, self.options = model, clock, options
         self._bcs, self._rtol, self._statistics = bcs, rtol, statistics
-        self._retuned_at = math.nan
+        self.changed_at: list[float] = []
+        self.has_jumped = True
         self.full_at, self.coarsens = 0, False
 
     def start(self, density: Any, signal: Any, t: float, refinement: Refinement | None) -> None:
         """Check the initial data, and compute an elliptic signal."""
         self.lineage = Lineage.of(density, signal, refinement is not None)
         with stop_annotating():
-            equations = Equations(self.model, self.lineage.mesh)
+            equations = self._equations = Equations(self.model, self.lineage.mesh)
+            equations.refuse_frozen_clock(self.model, self.clock)
             equations.check()
         if equations.parabolic and signal is None:
             raise ValueError("epsilon > 0 needs an initial signal; pass signal=...")
         self._bcs = checked_bcs(self._bcs, equations)
-        data = [bc._original_arg for bc in self._bcs if isinstance(bc._original_arg, Expr)]
-        watched = [item for item in equations.inputs + inputs(*data) if item is not self.clock]
-        self._watch = Watch(watched, equations.mesh.comm)
+        self._watch = Watch(equations.inputs, self._bcs, self.clock, equations.mesh)
+        if any(item is field for item in equations.inputs for field in (density, signal)):
+            warn_user(
+                "a coefficient holds the stepper's own Function, so it lags behind by a step, and "
+                "is left behind by a refinement; write it as a callable (n, c) -> UFL"
+            )
         if refinement is None:
             self._load(t, density, signal, equations)
         else:
@@ -122,11 +131,16 @@ class Workspace:
         self.stages.set_time(past[-1].t)
         self.past = past
 
-    def resume(self, past: list[State], origin: float) -> None:
-        """Go on from the states of a checkpoint."""
+    def resume(
+        self, past: list[State], origin: float, changed_at: list[float], differs: bool
+    ) -> None:
+        """Go on from the states of a checkpoint, whose coefficients `differs` from ours or not."""
         self.commit(self.stages, past)
-        self.origin = origin
-        self._restart(keep_past=True)
+        self.origin, self.changed_at = origin, changed_at
+        if differs:
+            self._follow_change(edited=False)
+        else:
+            self._restart(keep_past=True)
 
     @no_annotations
     def take_changes(self) -> None:
@@ -134,7 +148,7 @@ class Workspace:
         latest = self.past[-1]
         self.stages.set_time(latest.t)
         pairs = zip((self.density, self.signal), latest.values, strict=True)
-        edited = not all(np.array_equal(field.dat.data_ro, row) for field, row in pairs)
+        edited = not all(np.array_equal(read_values(field), row) for field, row in pairs)
         retuned, edited = self._watch.changes(edited)
         if edited:
             # A higher-order step may have left a small dip that the user is not to blame for.
@@ -144,17 +158,29 @@ class Workspace:
         equations = self.solver.equations
         if retuned:
             self.lineage.update()
-        if retuned or equations.range_depends_on(self.clock):
+            if self._lifted_from is not self._watch.conditions:
+                cast(Dirichlet, self.solver.signal.constraint).update(self._conditions())
+        if retuned or equations.range_depends_on(self.stages.clock):
             equations.check()
             if equations.parabolic != (equations.range("epsilon")[1] > 0):
                 self._build()
         if edited or retuned:
-            # A lone change is a jump, which earlier states know nothing of. One at every step
-            # follows a smooth curve, and must not cost the scheme its order.
-            is_smooth = self._retuned_at in [state.t for state in self.past[-2:-1]]
-            self._restart(keep_past=is_smooth and not edited)
-            self._retuned_at = latest.t
+            self._follow_change(edited)
             self._watch.accept()
+
+    def _follow_change(self, edited: bool) -> None:
+        # A lone change is a jump, which earlier states know nothing of. One at every step
+        # follows a smooth curve, and must not cost the scheme its order.
+        now = self.past[-1].t
+        is_smooth = any(state.t in self.changed_at for state in self.past[-2:-1])
+        self._restart(keep_past=is_smooth and not edited)
+        self.has_jumped |= not is_smooth
+        self.changed_at = [*(t for t in self.changed_at if t < now), now][-2:]
+
+    def _conditions(self) -> list[Condition]:
+        """The boundary data on the present mesh."""
+        self._lifted_from = self._watch.conditions
+        return [Condition(self.lineage.lift(value), where) for value, where in self._lifted_from]
 
     @no_annotations
     def refine(self, refinement: Refinement, alerts: Alerts) -> None:
@@ -201,16 +227,17 @@ class Workspace:
         self.signal = fd.Function(space, name=self.signal.name())
         self._build()
         self.commit(self.stages, past)
-        self.commit(self.stages, [*past[:-1], self.stages.settle(past[-1])])
+        self.commit(self.stages, [*past[:-1], self.stages.settle(past[-1], project=False)])
 
     @no_annotations
     def _build(self, equations: Equations | None = None) -> None:
         lineage = self.lineage
         free_dropped_objects(lineage.mesh.comm)
-        equations = equations or Equations(self.model, lineage.mesh, lineage.lift)
-        bcs = [lineage.lift_condition(bc) for bc in self._bcs]
-        self.solver = StageSolver(equations, bcs, self.options, self._rtol, self._statistics)
-        self.stages = Stages(self.solver, self.clock)
+        equations = equations or self._equations.rewritten(lineage.mesh, lineage.lift)
+        conditions = self._conditions()
+        self.solver = StageSolver(equations, conditions, self.options, self._rtol, self._statistics)
+        self.stages = Stages(self.solver, lineage.lift(self.clock))
+        self._watch.add_mesh(lineage.mesh)
         for cached in "taped_stages", "_indicator":
             self.__dict__.pop(cached, None)
 
@@ -232,7 +259,7 @@ class Workspace:
         equations = self.solver.equations
         state = State(self.past[-1].t, self._field_values())
         try:
-            state = self.stages.settle(state)
+            state = self.stages.settle(state, project=False)
         except SolveError as failure:
             if math.isnan(equations.range("production", self.density, self.signal)[0]):
                 raise ValueError(
@@ -251,4 +278,4 @@ class Workspace:
         self.commit(self.stages, [*self.past[:-1], state] if keep_past else [state])
 
     def _field_values(self) -> np.ndarray:
-        return np.array([self.density.dat.data_ro, self.signal.dat.data_ro])
+        return np.array([read_values(self.density), read_values(self.signal)])

@@ -1,18 +1,25 @@
 """What a model cannot mean is refused by name, or reported as undefined."""
 
+import math
+import warnings
 from math import inf, nan, pi
 
 import numpy as np
 import pytest
 from firedrake import (
+    COMM_WORLD,
     Constant,
     DirichletBC,
     FunctionSpace,
+    Mesh,
     PeriodicUnitSquareMesh,
     SpatialCoordinate,
     as_vector,
+    conditional,
     grad,
+    interpolate,
 )
+from firedrake.mesh import plex_from_cell_list
 
 import firedrake_ks as ks
 from switchboard import field, interval, switchboard
@@ -205,3 +212,58 @@ def test_repulsion_by_a_parabolic_signal_has_no_such_free_energy():
     history = uniform_run(-12, 0.5)
     assert np.isnan(history.free_energy).all()
     assert "free_energy" in history.undefined
+
+
+@pytest.mark.parametrize(
+    "law", [lambda n, c: math.exp(-c), lambda n, c: float(n), lambda n, c: max(n, 0)]
+)
+def test_pythons_own_mathematics_in_a_callable_is_refused_at_once(law):
+    with pytest.raises(TypeError, match=r"sensitivity.*not from math's"):
+        step(sensitivity=law)
+
+
+def test_swapped_argument_names_are_warned_of_at_the_users_line():
+    for law in (lambda c, n: n, lambda v, u: u, lambda c, cells: cells, lambda w, rho: rho):
+        with pytest.warns(UserWarning, match="growth names its arguments") as caught:
+            ks.KellerSegel(growth=law)
+        assert caught[0].filename == __file__
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        for law in (lambda n, c: n, lambda u, v: u, lambda v, c: v, lambda a, b: a):
+            ks.KellerSegel(growth=law)
+
+
+def test_symbolic_interpolation_is_refused_by_name_where_no_kernel_can_hold_it():
+    space = interval(10)
+    symbolic = interpolate(1 + SpatialCoordinate(space.mesh())[0], space)
+    for chi in symbolic, 2 * symbolic, lambda n, c: n * symbolic:
+        with pytest.raises(ValueError, match="sensitivity holds a symbolic Interpolate"):
+            step(sensitivity=chi)
+    with pytest.raises(TypeError, match=r"density.*symbolic Interpolate.*assemble"):
+        ks.BDF(ks.KellerSegel(), symbolic, 0.1)
+    with pytest.raises(ValueError, match=r"symbolic Interpolate.*assemble"):
+        ks.BDF(ks.KellerSegel(), symbolic, 0.1, refinement=ks.Refinement())
+    bcs = DirichletBC(space, symbolic, 2)
+    stepper = ks.BDF(ks.KellerSegel(epsilon=1), field(space, 1.0), 0.1, signal=symbolic, bcs=bcs)
+    assert ks.diagnostics.extrema(stepper.signal) == pytest.approx((1, 2))
+
+
+def test_macro_element_of_degree_one_is_refused():
+    space = FunctionSpace(interval(10).mesh(), "CG", 1, variant="iso")
+    with pytest.raises(ValueError, match="CG1 of the variant 'iso'"):
+        ks.BDF(ks.KellerSegel(), field(space, 1.0), 0.1)
+
+
+@pytest.mark.parallel([1, 2])
+def test_each_piece_of_a_mesh_needs_something_that_fixes_the_signal():
+    cells = [[i, i + 1] for i in range(13) if i != 6]
+    plex = plex_from_cell_list(1, cells, np.linspace(0, 1, 14)[:, None], COMM_WORLD)
+    space = FunctionSpace(Mesh(plex), "CG", 1)
+    (x,) = SpatialCoordinate(space.mesh())
+    for alpha in 0, conditional(x < 0.5, 1, 0):
+        with pytest.raises(ValueError, match="several pieces"):
+            ks.BDF(ks.KellerSegel(alpha), field(space, lambda x: 1 + x), 0.1)
+    walls = DirichletBC(space, 0, "on_boundary")
+    for alpha, bcs in (0, walls), (conditional(abs(x - 0.5) > 0.3, 1, 0), None):
+        history = ks.BDF(ks.KellerSegel(alpha), field(space, 1.0), 0.1, bcs=bcs).run(0.2)
+        assert history.mass == pytest.approx(12 / 13)

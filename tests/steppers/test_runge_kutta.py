@@ -1,6 +1,7 @@
 """Any Butcher tableau, as arrays or from Irksome. Run with `-s` to print the measured orders."""
 
 import sys
+import warnings
 from functools import cache, partial
 
 import firedrake as fd
@@ -149,3 +150,35 @@ def test_only_fully_implicit_tableaux_need_irksome(monkeypatch):
     assert_steps_follow_the_definition(*lookup("SDIRK-2")[:3])
     with pytest.raises(ImportError, match=r"pip install.*irksome"):
         stepper_for(ARRAYS["Gauss-2"][:2])
+
+
+@pytest.mark.parametrize("digits", [6, 9])
+@pytest.mark.parametrize("name", ["Alexander", "TR-BDF2", "classical", "Radau IIA-2"])
+def test_rounded_tableau_keeps_its_order_and_lands_on_its_time(name, digits):
+    tableau, a, b, order = lookup(name)
+    rounded = [np.round(part, digits) for part in (a, b, np.sum(a, axis=1))]
+    stepper, exact = stepper_for(rounded), stepper_for(tableau)
+    for each in stepper, exact:
+        each.run(0.03)
+    assert (stepper.order, stepper.t, stepper.steps) == (order, 0.03, 3)
+    assert stepper.density.dat.data_ro == pytest.approx(
+        exact.density.dat.data_ro, rel=10.0**-digits
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "warns"),
+    [("Irksome's Gauss-1", True), ("Lobatto IIIA-3", True), ("Gauss-2", True), ("SDIRK-2", False)],
+)
+def test_fast_signal_that_the_scheme_does_not_damp_is_warned_of(name, warns):
+    def warnings_of(epsilon, settled):
+        model = ks.KellerSegel(epsilon=epsilon)
+        signal = stepper_for(lookup(name)[0]).signal if settled else 0
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            stepper_for(lookup(name)[0], 1e-3, model, signal=signal).run(2e-3)
+        return [str(item.message) for item in caught if item.category is ks.AccuracyWarning]
+
+    assert [("BDF" in message) for message in warnings_of(1e-6, False)] == [True] * warns
+    assert not warnings_of(1e-6, settled=True)
+    assert not warnings_of(1.0, settled=False)

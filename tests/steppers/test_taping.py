@@ -148,6 +148,12 @@ def test_derivatives_are_exact_with_every_flux(kind, flux):
     assert_exact_derivatives(*case.taped("trapezoidal"))
 
 
+def test_derivatives_are_exact_through_a_projection_onto_dirichlet_data():
+    case = Case("parabolic", flux=ks.Galerkin())
+    case.controls = [case.c, case.alpha, case.data]
+    assert_exact_derivatives(*case.taped("midpoint"))
+
+
 @pytest.mark.parallel(2)
 def test_derivatives_are_exact_on_two_ranks():
     for kind in "free", "singular":

@@ -1,0 +1,170 @@
+"""Features drawn at random, and run together against an exact solution.
+
+The solution is linear in time, but for a kink where a coefficient jumps. Without its wave it is
+linear in space too, and then every combination must find it to the solver's tolerance.
+"""
+
+import tempfile
+import warnings
+from dataclasses import dataclass
+from functools import cache, partial
+from pathlib import Path
+
+import firedrake as fd
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, example, given, settings
+from hypothesis import strategies as st
+
+import firedrake_ks as ks
+import switchboard
+
+HEUN = partial(ks.RungeKutta, tableau=([[0, 0], [1, 0]], [0.5, 0.5]))
+SCHEMES = switchboard.SCHEMES | {"heun": HEUN}
+FLUXES = {"upwind": ks.Upwind(), "fitted": ks.ScharfetterGummel(), "galerkin": ks.Galerkin()}
+SPACES = {
+    "plain": lambda space: fd.Function(space),
+    "restricted": lambda space: fd.Function(fd.RestrictedFunctionSpace(space, boundary_set=[1, 2])),
+    "mixed": lambda space: fd.Function(space * space).subfunctions[1],
+    "vector": lambda space: fd.Function(fd.VectorFunctionSpace(space.mesh(), "CG", 1, dim=2)).sub(
+        1
+    ),
+}
+KINK, END, D, CELLS = 0.06, 0.12, 0.02, 24
+INTERPOLATION_ERROR = (np.pi / CELLS) ** 2 / 16  # of the wave, ½ cos πx
+
+
+@dataclass(frozen=True)
+class Draw:
+    scheme: str = "bdf2"
+    flux: str = "fitted"
+    parabolic: bool = False
+    walls: str = "closed"
+    clock: str = "constant"
+    space: str = "plain"
+    wave: bool = False
+    adaptive: bool = False
+    refined: bool = False
+    restarted: bool = False
+
+
+DRAWS = st.builds(
+    Draw,
+    scheme=st.sampled_from(list(SCHEMES)),
+    flux=st.sampled_from(list(FLUXES)),
+    walls=st.sampled_from(["closed", "dirichlet", "set_value"]),
+    clock=st.sampled_from(["constant", "real"]),
+    space=st.sampled_from(list(SPACES)),
+    **dict.fromkeys(["parabolic", "wave", "adaptive", "refined", "restarted"], st.booleans()),
+)
+
+
+@cache
+def interval():
+    return fd.UnitIntervalMesh(CELLS)
+
+
+class Problem:
+    def __init__(self, draw):
+        self.draw, self.jump, self.t = draw, fd.Constant(0.0), None
+        self.wave, self.slope = fd.Constant(draw.wave / 2), fd.Constant(draw.walls != "closed")
+
+    def clock(self, mesh):
+        is_real = self.draw.clock == "real"
+        self.t = fd.Function(fd.FunctionSpace(mesh, "R", 0)) if is_real else fd.Constant(0.0)
+        return self.t
+
+    def exact(self, mesh, t, jump=None):
+        (x,) = fd.SpatialCoordinate(mesh)
+        age = t + (self.jump if jump is None else jump) * (t - KINK)
+        ripple, ramp = self.wave * fd.cos(np.pi * x), 1 + self.slope * x
+        return 2 + age + ripple, ramp * (1 + age) + ripple
+
+    def model(self, mesh):
+        (x,) = fd.SpatialCoordinate(mesh)
+        (n, c), rate, epsilon = self.exact(mesh, self.t), 1 + self.jump, 0.5 * self.draw.parabolic
+        chi = self.wave * x * (1 - x)
+        growth = rate - (D * n.dx(0) - chi * n * c.dx(0)).dx(0)
+        supply = epsilon * rate * (1 + self.slope * x) - D * c.dx(0).dx(0) + c
+        return ks.KellerSegel(
+            diffusivity=D,
+            sensitivity=chi,
+            growth=lambda cells, _: growth + n - cells,
+            production=lambda cells, _: supply + cells - n,
+            signal_diffusivity=D,
+            epsilon=epsilon,
+            flux=FLUXES[self.draw.flux],
+        )
+
+    def bcs(self, space):
+        if self.draw.walls == "closed":
+            return []
+        jump = fd.Constant(self.jump) if self.draw.walls == "set_value" else None
+        self.bc = fd.DirichletBC(space, self.exact(space.mesh(), self.t, jump)[1], (1, 2))
+        return [self.bc]
+
+    def stepper(self):
+        draw, mesh = self.draw, interval()
+        t, space = self.clock(mesh), fd.FunctionSpace(mesh, "CG", 1)
+        n, c = (SPACES[draw.space](space).interpolate(data) for data in self.exact(mesh, t))
+        return SCHEMES[draw.scheme](
+            self.model(mesh),
+            n,
+            KINK / (40 if draw.scheme == "heun" else 4),
+            signal=c,
+            t=t,
+            bcs=self.bcs(c.function_space()),
+            tolerance=1e-5 if draw.adaptive else None,
+            refinement=ks.Refinement(0.06) if draw.refined else None,
+            solver_parameters={"snes_rtol": 1e-11},
+        )
+
+    def pass_the_kink(self):
+        self.jump.assign(2.0)
+        if self.draw.walls == "set_value":
+            self.bc.set_value(self.exact(interval(), self.t, fd.Constant(2.0))[1])
+
+
+def check(draw):
+    problem = Problem(draw)
+    stepper, comm = problem.stepper(), fd.COMM_WORLD
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(comm.bcast(folder), "run.h5")
+        history = stepper.run(KINK, callback=ks.Checkpoint(path) if draw.restarted else None)
+        assert (history.vertices[-1] > CELLS + 1) == (draw.refined and draw.wave)
+        problem.pass_the_kink()
+        if draw.restarted:
+            with pytest.warns(UserWarning, match="another model"):
+                options = {"t": problem.clock, "solver_parameters": {"snes_rtol": 1e-11}}
+                stepper = ks.restart(path, problem.model, bcs=problem.bcs, **options)
+        comm.Barrier()
+    stepper.run(END)
+    exact = problem.exact(stepper.density.function_space().mesh(), fd.Constant(END))
+    bound = 3 * INTERPOLATION_ERROR if draw.wave else 1e-9
+    for field, truth in zip((stepper.density, stepper.signal), exact, strict=True):
+        assert ks.diagnostics.lp_error(field, truth, np.inf) < bound
+
+
+def seeded(count):
+    unhurried = {"deadline": None, "suppress_health_check": list(HealthCheck)}
+    return settings(derandomize=True, database=None, max_examples=count, **unhurried)
+
+
+@seeded(40)
+@given(DRAWS)
+@example(Draw("heun", "galerkin", parabolic=True, walls="dirichlet"))
+@example(Draw("radau", clock="real", wave=True, refined=True))
+@example(Draw("bdf3", walls="set_value", space="restricted", wave=True, refined=True))
+@example(Draw("bdf3", parabolic=True, walls="set_value", space="mixed", restarted=True))
+def test_any_combination_finds_the_exact_solution(draw):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", ks.AccuracyWarning)
+        check(draw)
+
+
+@pytest.mark.alone
+@pytest.mark.parallel(2)
+def test_combinations_find_it_on_two_ranks():
+    check(Draw("heun", "galerkin", parabolic=True, walls="dirichlet", space="restricted"))
+    check(Draw("bdf3", walls="set_value", clock="real", wave=True, refined=True, restarted=True))
+    check(Draw("midpoint", parabolic=True, walls="set_value", space="mixed", adaptive=True))
