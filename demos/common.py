@@ -11,7 +11,7 @@ from firedrake.petsc import PETSc
 from matplotlib.figure import Figure
 
 import firedrake_ks as ks
-from firedrake_ks.paths import user_path
+from firedrake_ks.support.paths import user_path
 
 STYLE = {
     "font.family": "STIXGeneral",

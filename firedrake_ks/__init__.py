@@ -5,38 +5,53 @@ import firedrake  # noqa: F401  (it must start PETSc, or the command line is los
 from firedrake_ks import diagnostics, plot, theory
 from firedrake_ks.adaptivity.refinement import Refinement
 from firedrake_ks.blowup.search import Blowup, find_blowup
-from firedrake_ks.data import gaussian, graded_mesh
-from firedrake_ks.gmsh_reader import read_gmsh
+from firedrake_ks.data import gaussian, graded_mesh, read_gmsh
+from firedrake_ks.discretisation.fluxes import Galerkin, ScharfetterGummel, Upwind
+from firedrake_ks.discretisation.keller_segel import KellerSegel
+from firedrake_ks.discretisation.simplex import lumped_dx
 from firedrake_ks.history import History
-from firedrake_ks.output.checkpoint import Checkpoint, restart
+from firedrake_ks.models.fields import Signal, Species
+from firedrake_ks.models.system import System
+from firedrake_ks.models.walls import Dirichlet, FreeSpace, Influx, NoFlux, Outflow, Robin
+from firedrake_ks.output.checkpoint import Checkpoint
 from firedrake_ks.output.paraview import ParaView
-from firedrake_ks.physics.boundary import FreeSpace, NoFlux
-from firedrake_ks.physics.fluxes import Galerkin, ScharfetterGummel, Upwind
-from firedrake_ks.physics.model import KellerSegel
-from firedrake_ks.physics.simplex import lumped_dx
-from firedrake_ks.steppers.alerts import AccuracyWarning
-from firedrake_ks.steppers.base import Stepper
-from firedrake_ks.steppers.bdf import BDF, ImplicitEuler, SemiImplicitEuler
-from firedrake_ks.steppers.runge_kutta import Midpoint, RungeKutta, Trapezoidal
+from firedrake_ks.output.restart import restart
+from firedrake_ks.running.alerts import AccuracyWarning
+from firedrake_ks.running.kinds import (
+    BDF,
+    ImplicitEuler,
+    Midpoint,
+    RungeKutta,
+    SemiImplicitEuler,
+    Trapezoidal,
+)
+from firedrake_ks.running.stepper import Stepper
 
 __all__ = [
     "BDF",
     "AccuracyWarning",
     "Blowup",
     "Checkpoint",
+    "Dirichlet",
     "FreeSpace",
     "Galerkin",
     "History",
     "ImplicitEuler",
+    "Influx",
     "KellerSegel",
     "Midpoint",
     "NoFlux",
+    "Outflow",
     "ParaView",
     "Refinement",
+    "Robin",
     "RungeKutta",
     "ScharfetterGummel",
     "SemiImplicitEuler",
+    "Signal",
+    "Species",
     "Stepper",
+    "System",
     "Trapezoidal",
     "Upwind",
     "diagnostics",

@@ -14,10 +14,10 @@ from firedrake import COMM_WORLD
 
 import firedrake_ks as ks
 from firedrake_ks.blowup.search import Resolution
+from firedrake_ks.discretisation.fluxes import Flux
 from firedrake_ks.history import Snapshot
-from firedrake_ks.physics.fluxes import Flux
+from firedrake_ks.running.observer import Observer
 from firedrake_ks.solvers.convergence import Statistics
-from firedrake_ks.steppers.observer import Observer
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "api.md"
 WIDTH = 100
@@ -29,10 +29,10 @@ defines it, so `run` is under `Stepper`. This page is written from the docstring
 
 # The title for the names from each part of the package, in the page's order.
 TOPICS = {
-    "physics": "Models",
+    "models": "Models",
+    "discretisation": "Models",
     "data": "Data and meshes",
-    "gmsh_reader": "Data and meshes",
-    "steppers": "Steppers",
+    "running": "Steppers",
     "solvers": "Steppers",
     "adaptivity": "Blow-up",
     "blowup": "Blow-up",
@@ -41,6 +41,7 @@ TOPICS = {
 }
 # Users meet these as base classes or as results, without importing them.
 UNEXPORTED = (Flux, Observer, Statistics, Resolution, Snapshot)
+_DOCUMENTED = [*UNEXPORTED, *(getattr(ks, name) for name in ks.__all__)]
 
 
 def page() -> str:
@@ -72,7 +73,7 @@ def page() -> str:
 
 def _place(item: Any) -> tuple[bool, bool, str, int]:
     """The model and the steppers' base come first, and the rest as in the source."""
-    later = item not in (ks.KellerSegel, ks.Stepper), item in (ks.AccuracyWarning, *UNEXPORTED)
+    later = item not in (ks.System, ks.Stepper), item in (ks.AccuracyWarning, *UNEXPORTED)
     return *later, item.__module__, inspect.getsourcelines(item)[1]
 
 
@@ -99,13 +100,14 @@ def _entry(name: str, item: Any) -> Iterator[str]:
         return
     if not name.startswith("ks."):
         yield f"Defined in `{item.__module__}`."
-    if bases := [base for base in item.__bases__ if base.__module__.startswith(ks.__name__)]:
+    if bases := [base for base in item.__bases__ if base in _DOCUMENTED]:
         base = bases[0].__name__
         yield f"A kind of {_link(base, f'ks.{base}' if base in ks.__all__ else base)}."
     yield from _prose(item)
-    if hasattr(item, "_fields"):
+    if hasattr(item, "_fields") and item is not Snapshot:
         yield f"A named tuple of {', '.join(f'`{field}`' for field in item._fields)}."
     members = {key: value for key, value in vars(item).items() if not re.match("_(?!_call)", key)}
+    members = {key: value for key, value in members.items() if not _is_internal(item, key)}
     properties = {key: value for key, value in members.items() if isinstance(value, property)}
     if properties:
         yield _table("property", [(key, inspect.getdoc(p) or "") for key, p in properties.items()])
@@ -114,6 +116,13 @@ def _entry(name: str, item: Any) -> Iterator[str]:
             yield f"#### `{item.__name__}.{key}`"
             yield _call(key, method)
             yield from _prose(method)
+
+
+def _is_internal(item: type, name: str) -> bool:
+    """Whether only the package calls this method, as its docstring or an inherited one says."""
+    return "the package's own use" in " ".join(
+        (inspect.getdoc(getattr(item, name, None)) or "").split()
+    )
 
 
 def _call(name: str, item: Any) -> str:

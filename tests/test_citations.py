@@ -3,7 +3,7 @@ import re
 import pytest
 
 import launch
-from firedrake_ks.citations import cite
+from firedrake_ks.support.citations import cite
 
 RUN = """
 import firedrake as fd

@@ -74,8 +74,8 @@ def tight(steps: int, **problem: Any) -> Result:
 
 
 def _preconditioners(stepper: ks.Stepper) -> str:
-    solver = stepper._work.solver  # the public way to see them, -ks_ksp_view, only prints
-    return ", ".join(block.linear.ksp.pc.getType() for block in (solver.density, solver.signal))
+    solver = stepper._integrator.work.solver  # the public -ks_ksp_view only prints
+    return ", ".join(block.linear.ksp.pc.getType() for block in solver.blocks)
 
 
 def _sample(density: fd.Function) -> np.ndarray:

@@ -1,10 +1,12 @@
-"""Rivara's longest-edge bisection of tetrahedra, on one rank.
+"""Rivara's longest-edge bisection, for the meshes that PETSc refines slowly or not at all.
 
-PETSc's own refinement searches hundreds of splitting patterns for each point of a 3D mesh, which
-takes some 5 ms a vertex, against a few microseconds here.
+PETSc searches hundreds of splitting patterns for each point of a 3D mesh, which takes some 5 ms a
+vertex, and it cannot refine a periodic mesh. Here every rank bisects the whole mesh, which takes a
+few microseconds a vertex. The result does not depend on the ranks, and no cell changes its rank.
 """
 
 from itertools import combinations
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -12,77 +14,147 @@ from firedrake.mesh import plex_from_cell_list
 from firedrake.petsc import PETSc
 from scipy import sparse
 
-_EDGES = np.array(list(combinations(range(4), 2)))
+from firedrake_ks.discretisation.geometry import corners, is_periodic
+
 _FACE_LABEL = "Face Sets"
 
 
+class _Cells(NamedTuple):
+    """Of each cell: its vertices' numbers and places, the bisections it is due, and its rank."""
+
+    vertices: np.ndarray
+    corners: np.ndarray
+    rounds: np.ndarray
+    ranks: np.ndarray
+
+
 def bisected_mesh(
-    mesh: fd.MeshGeometry, points: np.ndarray, rounds: np.ndarray
+    mesh: fd.MeshGeometry, rounds: np.ndarray
 ) -> tuple[fd.MeshGeometry, sparse.csr_array]:
-    """The mesh with each cell bisected so many times or more, and the interpolation onto it.
+    """The mesh with each owned cell bisected so many times or more, and the interpolation onto it.
 
-    `points`, and the rows and columns of the interpolation, are in the order of DMPlex's vertices.
+    That has a row for each owned CG1 node of the new mesh, and a column for each local old one.
     """
-    cells = mesh.cell_closure[:, :4] - mesh.topology_dm.getDepthStratum(0)[0]
-    points, cells, weights = _bisect(points, cells.astype(np.int64), rounds)
-    plex = plex_from_cell_list(3, cells.astype(PETSc.IntType), points, mesh.comm)
-    _inherit_markers(mesh.topology_dm, plex, weights)
-    return fd.Mesh(plex, comm=mesh.comm), weights
+    space, comm, owned = fd.FunctionSpace(mesh, "CG", 1), mesh.comm, mesh.cell_set.size
+    numbers = space.dof_dset.lgmap.indices.astype(np.int64)
+    own = numbers[space.cell_node_list[:owned]], corners(mesh)[:owned], rounds
+    cells = _Cells(*(np.concatenate(comm.allgather(x)) for x in (*own, np.full(owned, comm.rank))))
+    by_place = _numbers_by_place(cells, space.dim())
+    cells, weights = _bisect(cells._replace(vertices=by_place[cells.vertices]), space.dim())
+    markers = _face_markers(mesh, by_place[numbers])
+    fine, new_numbers = _distributed(cells, weights, markers, mesh)
+    return fine, weights[new_numbers][:, by_place[numbers]]
 
 
-def _bisect(
-    points: np.ndarray, cells: np.ndarray, rounds: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, sparse.csr_array]:
-    weights = sparse.eye_array(len(points), format="csr")
-    first_midpoint = len(points)
+def _numbers_by_place(cells: _Cells, count: int) -> np.ndarray:
+    """A new number for each vertex, so that ties are broken alike on any number of ranks."""
+    points = np.full((count, cells.corners.shape[2]), np.inf)
+    np.minimum.at(points, cells.vertices, cells.corners)
+    return np.argsort(np.lexsort(points.T))
+
+
+def _bisect(cells: _Cells, count: int) -> tuple[_Cells, sparse.csr_array]:
+    pairs = np.array(list(combinations(range(cells.vertices.shape[1]), 2)))
+    weights = sparse.eye_array(count, format="csr")
     split = np.empty(0, dtype=np.int64)  # the halved edges, in the order of their midpoints
     while True:
-        ends = cells[:, _EDGES[:, 0]], cells[:, _EDGES[:, 1]]
+        ends = cells.vertices[:, pairs[:, 0]], cells.vertices[:, pairs[:, 1]]
         edges = np.minimum(*ends) << 32 | np.maximum(*ends)
-        due = (rounds > 0) | np.isin(edges, split).any(axis=1)  # or it has a hanging vertex
+        due = (cells.rounds > 0) | np.isin(edges, split).any(axis=1)  # or it has a hanging vertex
         if not due.any():
-            return points, cells, weights
-        edges = edges[due]
-        lengths = np.square(points[edges >> 32] - points[edges & 0xFFFFFFFF]).sum(axis=2)
+            return cells, weights
+        edges, places = edges[due], cells.corners[due]
+        lengths = np.square(places[:, pairs[:, 0]] - places[:, pairs[:, 1]]).sum(axis=2)
         # Ties go by the edge's number, so that neighbours cut their common face alike.
-        longest = np.where(lengths == lengths.max(axis=1, keepdims=True), edges, -1).argmax(axis=1)
-        rows = np.arange(len(edges))
-        new = np.setdiff1d(edges[rows, longest], split)
-        low, high = new >> 32, new & 0xFFFFFFFF
-        points = np.vstack([points, (points[low] + points[high]) / 2])
-        weights = sparse.vstack([weights, (weights[low] + weights[high]) / 2], format="csr")
-        split = np.append(split, new)
+        is_longest = lengths >= (1 - 1e-7) * lengths.max(axis=1, keepdims=True)
+        longest, rows = np.where(is_longest, edges, -1).argmax(axis=1), np.arange(len(edges))
+        new = np.setdiff1d(cut := edges[rows, longest], split)
+        halves = (weights[new >> 32] + weights[new & 0xFFFFFFFF]) / 2
+        weights, split = sparse.vstack([weights, halves], format="csr"), np.append(split, new)
         order = np.argsort(split)
-        midpoints = (
-            first_midpoint + order[np.searchsorted(split, edges[rows, longest], sorter=order)]
-        )
-        halves = [cells[due], cells[due]]
-        for side, half in enumerate(halves):
-            half[rows, _EDGES[longest, side]] = midpoints
-        cells = np.vstack([cells[~due], *halves])
-        rounds = np.concatenate([rounds[~due], rounds[due] - 1, rounds[due] - 1])
+        midpoints = count + order[np.searchsorted(split, cut, sorter=order)]
+        middles = places[rows[:, None], pairs[longest]].mean(axis=1)
+        parts = [_Cells(*(column[~due] for column in cells))]
+        for end in pairs[longest].T:
+            half = _Cells(*(column[due] for column in cells))
+            half.vertices[rows, end], half.corners[rows, end] = midpoints, middles
+            parts.append(half._replace(rounds=half.rounds - 1))
+        cells = _Cells(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _inherit_markers(coarse: PETSc.DMPlex, fine: PETSc.DMPlex, weights: sparse.csr_array) -> None:
-    """Give each boundary face the marker of the coarse face that it lies in."""
-    if not coarse.hasLabel(_FACE_LABEL):
-        return
-    faces = range(*coarse.getHeightStratum(1))
-    markers = {
-        frozenset(_vertices(coarse, face)): marker
-        for marker in coarse.getLabelIdIS(_FACE_LABEL).indices
-        for face in coarse.getStratumIS(_FACE_LABEL, marker).indices.tolist()
-        if face in faces
-    }
-    parents = np.split(weights.indices, weights.indptr[1:-1])
-    fine.createLabel(_FACE_LABEL)
-    fine.markBoundaryFaces("boundary")
-    for face in fine.getStratumIS("boundary", 1).indices:
-        corners = frozenset(np.concatenate([parents[v] for v in _vertices(fine, face)]).tolist())
-        if corners in markers:
-            fine.setLabelValue(_FACE_LABEL, face, markers[corners])
-    fine.removeLabel("boundary")
+def _distributed(
+    cells: _Cells, weights: sparse.csr_array, markers: dict, old: fd.MeshGeometry
+) -> tuple[fd.MeshGeometry, np.ndarray]:
+    """The mesh of these cells, and the number in `cells` of each of its owned CG1 nodes."""
+    comm, dimension = old.comm, old.topological_dimension
+    # The vertices' numbers travel to the ranks in place of their coordinates.
+    labels = np.zeros((weights.shape[0], old.geometric_dimension))
+    labels[:, 0] = np.arange(len(labels))
+    plex = plex_from_cell_list(dimension, cells.vertices.astype(PETSc.IntType), labels, comm)
+    _inherit_markers(plex, markers, weights)
+    sizes, order = np.bincount(cells.ranks, minlength=comm.size), np.argsort(cells.ranks)
+    partition = (sizes, order) if comm.rank == 0 else (0 * sizes, order[:0])
+    shares = {"partition": tuple(x.astype(PETSc.IntType) for x in partition)}
+    mesh = fd.Mesh(plex, comm=comm, distribution_parameters=shares if comm.size > 1 else None)
+    coordinates = mesh.coordinates.dat.data_with_halos.reshape(-1, labels.shape[1])
+    numbers, points = coordinates[:, 0].astype(np.int64), labels
+    points[cells.vertices] = cells.corners
+    coordinates[:] = points[numbers]
+    plex_points = mesh.topology_dm.getCoordinatesLocal().array.reshape(-1, labels.shape[1])
+    plex_points[:] = points[plex_points[:, 0].astype(np.int64)]
+    owned = numbers[: mesh.coordinates.node_set.size]
+    return (_with_own_corners(mesh, numbers, cells) if is_periodic(old) else mesh), owned
+
+
+def _with_own_corners(mesh: fd.MeshGeometry, numbers: np.ndarray, cells: _Cells) -> fd.MeshGeometry:
+    """The same mesh, with each cell where `cells` has it."""
+    local = numbers[mesh.coordinates.function_space().cell_node_list]
+    keys = np.sort(np.vstack([cells.vertices, local]), axis=1)
+    kinds = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+    twins = np.argsort(kinds[: len(cells.vertices)])[kinds[len(cells.vertices) :]]
+    which = (local[:, :, None] == cells.vertices[twins][:, None, :]).argmax(axis=2)
+    space = fd.VectorFunctionSpace(mesh, "DG", 1, variant="equispaced")
+    coordinates = fd.Function(space, name=mesh.coordinates.name())
+    values = coordinates.dat.data_with_halos.reshape(-1, mesh.geometric_dimension)
+    values[space.cell_node_list] = cells.corners[twins[:, None], which]
+    return fd.Mesh(coordinates, name=mesh.name)
+
+
+def _face_markers(mesh: fd.MeshGeometry, numbers: np.ndarray) -> dict[frozenset, list[int]]:
+    """The markers of each face, by its vertices' `numbers`, from all ranks."""
+    plex = mesh.topology_dm
+    own: dict[frozenset, list[int]] = {}
+    faces, nodes = range(*plex.getHeightStratum(1)), node_of_vertex(mesh)
+    for marker in plex.getLabelIdIS(_FACE_LABEL).indices if plex.hasLabel(_FACE_LABEL) else ():
+        points = plex.getStratumIS(_FACE_LABEL, marker)
+        for face in filter(faces.__contains__, points.indices.tolist() if points else ()):
+            key = frozenset(numbers[nodes[_vertices(plex, face)]].tolist())
+            own.setdefault(key, []).append(int(marker))
+    return {key: value for part in mesh.comm.allgather(own) for key, value in part.items()}
+
+
+def _inherit_markers(plex: PETSc.DMPlex, markers: dict, weights: sparse.csr_array) -> None:
+    """Give each boundary face the markers of the coarse face that it lies in."""
+    plex.createLabel(_FACE_LABEL)
+    plex.markBoundaryFaces("boundary")
+    faces = plex.getStratumIS("boundary", 1).indices if plex.getStratumSize("boundary", 1) else ()
+    for face in faces:
+        spans = [weights.indptr[v : v + 2] for v in _vertices(plex, face)]
+        parents = frozenset(v for a, b in spans for v in weights.indices[a:b].tolist())
+        for marker in markers.get(parents, ()):
+            plex.setLabelValue(_FACE_LABEL, face, marker)
+    plex.removeLabel("boundary")
 
 
 def _vertices(plex: PETSc.DMPlex, face: int) -> list[int]:
-    return (plex.getTransitiveClosure(face)[0][-3:] - plex.getDepthStratum(0)[0]).tolist()
+    closure = plex.getTransitiveClosure(face)[0]
+    return (closure[-plex.getDimension() :] - plex.getDepthStratum(0)[0]).tolist()
+
+
+def node_of_vertex(mesh: fd.MeshGeometry) -> np.ndarray:
+    """The CG1 node of each of the DMPlex's vertices, in their order."""
+    nodes = fd.FunctionSpace(mesh, "CG", 1).cell_node_list
+    first, end = mesh.topology_dm.getDepthStratum(0)
+    result = np.zeros(end - first, dtype=nodes.dtype)
+    result[mesh.cell_closure[:, : nodes.shape[1]] - first] = nodes
+    return result

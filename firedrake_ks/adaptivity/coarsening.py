@@ -1,4 +1,4 @@
-"""Replaces a mesh that a collapse has left mostly idle by a new refinement of the user's."""
+"""Replaces a mesh that the solution has left mostly idle by a new refinement of the user's."""
 
 import firedrake as fd
 import numpy as np
@@ -10,9 +10,9 @@ from firedrake_ks.adaptivity.interpolation import Interpolation
 from firedrake_ks.adaptivity.lineage import Lineage
 from firedrake_ks.adaptivity.location import centres_and_sizes, evaluation
 from firedrake_ks.adaptivity.transfer import Transfer
-from firedrake_ks.parallel import sum_over_ranks
-from firedrake_ks.physics.expressions import global_range
-from firedrake_ks.physics.simplex import lumped_weights
+from firedrake_ks.discretisation.expressions import global_range
+from firedrake_ks.discretisation.simplex import lumped_weights
+from firedrake_ks.support.parallel import sum_over_ranks
 
 _OVERSHOOT = 2.5  # cells come only in halved sizes, so a mesh has this many times those wanted
 _WORTHWHILE = 0.5  # the largest share of the cells that a new mesh may be expected to keep
@@ -46,12 +46,16 @@ class Coarsening(Interpolation):
         return values * (mass / present) if present else values
 
 
+def cells_needed(lineage: Lineage, excess: np.ndarray) -> float:
+    """About how many a new mesh would have. `excess` is a cell's size over the size wanted."""
+    wanted = np.sum(excess**lineage.mesh.topological_dimension)
+    return float(lineage.mesh.comm.allreduce(lineage.root.cell_set.size + _OVERSHOOT * wanted))
+
+
 def coarsen(lineage: Lineage, excess: np.ndarray) -> Coarsening | None:
-    """A new mesh, if it has far fewer cells. `excess` is a cell's size over the size wanted."""
+    """A new mesh, if it has far fewer cells."""
     old, comm = lineage.mesh, lineage.mesh.comm
-    needed = lineage.root.cell_set.size + _OVERSHOOT * np.sum(excess**old.topological_dimension)
-    needed, present = sum_over_ranks(comm, [needed, len(excess)])
-    if needed > _WORTHWHILE * present:
+    if cells_needed(lineage, excess) > _WORTHWHILE * comm.allreduce(len(excess)):
         return None
     centres, sizes = centres_and_sizes(old)
     wanted = sizes / np.maximum(excess, 1e-30) * (1 + 1e-6)  # a tie keeps the size

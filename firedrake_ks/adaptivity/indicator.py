@@ -2,37 +2,18 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from firedrake_ks.parallel import sum_over_ranks
-from firedrake_ks.physics.expressions import global_range
-from firedrake_ks.physics.simplex import lumped_dx, lumped_weights
+from firedrake_ks.discretisation.expressions import global_range
+from firedrake_ks.discretisation.simplex import lumped_dx
+from firedrake_ks.discretisation.volumes import Volumes
 from firedrake_ks.solvers.assembly import Assembled
 
-_MAX_DRIFT_FACTOR = 3.0
 _STEEP = 0.6  # of the density's range, across one cell
-
-
-class Coarseness(NamedTuple):
-    """h / ℓ in each owned cell: in all, and for the signal alone.
-
-    Attributes:
-        drift: How many times shorter the drift's length, (χ |∇²c| / D)^(−1/2), is than the peak's.
-    """
-
-    total: np.ndarray
-    signal: np.ndarray
-    drift: float
-
-    @property
-    def drift_factor(self) -> float:
-        """By how much the drift has shortened the density's ℓ."""
-        return _drift_factor(self.drift)
 
 
 class Indicator:
@@ -47,7 +28,8 @@ class Indicator:
         self._comm, dimension = mesh.comm, mesh.topological_dimension
         self._field = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
         self._slope = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1))
-        self._shares = lumped_weights(self._field.function_space())
+        self._lumped = Volumes(self._field.function_space())
+        self._shares = self._lumped.shares
         test = fd.TestFunction(self._slope.function_space())
         slope = ufl.grad(self._field)
         self._slope_load = Assembled(ufl.dot(slope, test) * lumped_dx(mesh))
@@ -67,32 +49,14 @@ class Indicator:
         With H = |∇²u| / (the range of u), ℓ = 2 H^(−1/3) (max H)^(−1/6). That is a core's radius
         within the core, and grows with the distance outside it, at every stage of a collapse.
         """
-        return self.sizes * self._inverse_length(field)[0]
-
-    def solution_coarseness(
-        self, density: np.ndarray, signal: np.ndarray, mobility: np.ndarray
-    ) -> Coarseness:
-        """The same for a solution, given |χ| / D in each cell.
-
-        The signal adds ℓ = H^(−1/2), but none shorter than the density's shortest. Where the drift
-        compresses the cells faster than they diffuse, the flux needs cells smaller by a factor.
-        """
-        inverse_length, greatest = self._inverse_length(density)
-        bend = self._curvature(signal)
-        own = np.sqrt(bend / spread(*global_range(signal, self._comm)))
-        own = np.minimum(own, math.sqrt(greatest) / 2)
-        compression = global_range(np.nan_to_num(mobility * bend), self._comm)[1]
-        drift = math.sqrt(compression) / math.sqrt(greatest + 1e-300)
-        total = self.sizes * np.maximum(inverse_length * _drift_factor(drift), own)
-        return Coarseness(np.maximum(total, self._jumps(density)), self.sizes * own, drift)
+        return self.sizes * self.inverse_length(field, self.curvature(field))[0]
 
     def local_coarseness(self, density: np.ndarray) -> np.ndarray:
         """h / ℓ for ℓ = 2 (|∇²n| / (n + its mean))^(−1/2), which sees low bumps beside a peak."""
         size = abs(density)
-        mass, volume = sum_over_ranks(self._comm, [self._shares @ size, self._shares.sum()])
-        self._field.dat.data_wo[:] = size + mass / volume + 1e-300
+        self._field.dat.data_wo[:] = size + self._lumped.mean(size) + 1e-300
         heights = self.cell_values(self._field)()
-        return self.sizes * np.sqrt(self._curvature(density) / heights) / 2
+        return self.sizes * np.sqrt(self.curvature(density) / heights) / 2
 
     def slope(self, values: np.ndarray) -> fd.Function:
         """The gradient's average at the vertices, in a Function that the next call overwrites."""
@@ -105,12 +69,13 @@ class Indicator:
         assembled = Assembled(expression * self._cell * self._dx)
         return lambda: assembled.current() / self.volumes
 
-    def _inverse_length(self, values: np.ndarray) -> tuple[np.ndarray, float]:
-        curvature = self._curvature(values) / spread(*global_range(values, self._comm))
+    def inverse_length(self, values: np.ndarray, curvature: np.ndarray) -> tuple[np.ndarray, float]:
+        """1 / ℓ and max H, given the field's `curvature`."""
+        curvature = curvature / spread(*global_range(values, self._comm))
         greatest = global_range(curvature, self._comm)[1]
         return np.cbrt(curvature) * greatest ** (1 / 6) / 2, greatest
 
-    def _jumps(self, values: np.ndarray) -> np.ndarray:
+    def jumps(self, values: np.ndarray) -> np.ndarray:
         """h |∇u| / (the range of u) where that is large, and elsewhere 0. In a core it is h / ℓ.
 
         Averaging hides the curvature of a peak only a cell or two wide, which would then pass.
@@ -120,7 +85,7 @@ class Indicator:
         rises /= spread(*global_range(values, self._comm))
         return rises * (rises > _STEEP)
 
-    def _curvature(self, values: np.ndarray) -> np.ndarray:
+    def curvature(self, values: np.ndarray) -> np.ndarray:
         """|∇²u|, with each derivative averaged at the vertices.
 
         Without the second average it alternates from cell to cell, and so would the mesh.
@@ -128,10 +93,6 @@ class Indicator:
         self.slope(values)
         self._hessian.dat.data_wo[:] = (self._hessian_load.assemble().T / self._shares).T
         return self._bend.assemble() / self.volumes
-
-
-def _drift_factor(drift: float) -> float:
-    return min(max(drift, 1.0), _MAX_DRIFT_FACTOR)
 
 
 def spread(least: float, greatest: float) -> float:

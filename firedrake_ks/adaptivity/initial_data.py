@@ -1,5 +1,6 @@
 """Refines a mesh until it resolves initial data that are given as expressions."""
 
+from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
@@ -11,9 +12,10 @@ from ufl.core.expr import Expr
 
 from firedrake_ks.adaptivity.indicator import Indicator, spread
 from firedrake_ks.adaptivity.lineage import Lineage
-from firedrake_ks.adaptivity.refinement import Refinement
-from firedrake_ks.physics.expressions import global_range, with_constants
-from firedrake_ks.physics.simplex import EqualWeights, is_p1, lumped_weights
+from firedrake_ks.adaptivity.refinement import Refinement, refined
+from firedrake_ks.discretisation.expressions import global_range, with_constants
+from firedrake_ks.discretisation.simplex import EqualWeights, is_p1
+from firedrake_ks.discretisation.volumes import Volumes
 from firedrake_ks.solvers.assembly import Assembled
 
 _FEWEST_CELLS = 256  # so that the probes below lie 1/500 of a plane domain apart, or less
@@ -24,29 +26,30 @@ _MARGIN = 0.6  # of the resolution, so that the first steps need no refinement
 
 @no_annotations
 def resolve_data(
-    lineage: Lineage, density: Expr, signal: Any, refinement: Refinement
-) -> tuple[fd.Function, Any]:
-    """Extend `lineage`, and return the density and the signal on its finest mesh."""
-    data = [item for item in (density, signal) if isinstance(item, Expr) and not is_p1(item)]
-    data = [with_constants(item) for item in data]
+    lineage: Lineage, values: Sequence[Any], species: Sequence[int], refinement: Refinement
+) -> list[Any]:
+    """Extend `lineage`, and return each field's data on its finest mesh."""
+    data = [with_constants(item) for item in values if isinstance(item, Expr) and not is_p1(item)]
     while data:
         excess = _excess(lineage, data, refinement)
-        transfer = None if excess is None else refinement._refine(lineage.mesh, excess)
-        if transfer is None:
+        if excess is None or not (transfer := refined(refinement, lineage.mesh, excess)):
             break
         lineage.extend(transfer)
-    if isinstance(signal, Expr):
-        signal = lineage.carry(signal) if is_p1(signal) else _interpolate(lineage, signal)
-    if is_p1(density):
-        return lineage.carry(density), signal
-    field = _interpolate(lineage, density)
-    field.rename("density")
-    # Interpolation on an uneven mesh changes the mass, and near 8π the mass decides everything.
-    exact = fd.assemble(with_constants(lineage.lift(density)) * ufl.dx(lineage.mesh, degree=6))
-    mass = field.comm.allreduce(lumped_weights(field.function_space()) @ field.dat.data_ro)
-    if mass > 0 and exact > 0:
-        field.dat.data[:] *= exact / mass
-    return field, signal
+    return [_resolved(lineage, item, index in species) for index, item in enumerate(values)]
+
+
+def _resolved(lineage: Lineage, data: Any, keep_mass: bool) -> Any:
+    if not isinstance(data, Expr):
+        return data
+    if is_p1(data):
+        return lineage.carry(data)
+    field = _interpolate(lineage, data)
+    if keep_mass:  # an uneven mesh changes it, and near 8π the mass decides everything
+        exact = fd.assemble(with_constants(lineage.lift(data)) * ufl.dx(lineage.mesh, degree=6))
+        mass = Volumes(field.function_space()).integral(field.dat.data_ro)
+        if mass > 0 and exact > 0:
+            field.dat.data[:] *= exact / mass
+    return field
 
 
 def _interpolate(lineage: Lineage, expression: Expr) -> fd.Function:
@@ -70,9 +73,7 @@ def _excess(lineage: Lineage, data: list[Expr], refinement: Refinement) -> np.nd
         if not np.isfinite(height):
             return None  # the caller's checks name the culprit
         # No mesh resolves a jump, so cells that hold a negligible share of the data are left alone.
-        total = mesh.comm.allreduce(
-            lumped_weights(field.function_space()) @ (field.dat.data_ro - least)
-        )
+        total = Volumes(field.function_space()).integral(field.dat.data_ro - least)
         matters = indicator.volumes * height > 0.003 * q**mesh.topological_dimension * total
         unseen = np.maximum(unseen, matters * missed / height)
         coarse = np.maximum(coarse, matters * indicator.coarseness(field.dat.data_ro))

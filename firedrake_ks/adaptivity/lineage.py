@@ -1,16 +1,17 @@
 """The user's mesh and its refinements, and expressions carried from the one to the others."""
 
-from typing import Any
-
 import firedrake as fd
 import ufl
 from ufl.classes import GeometricQuantity
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
-from firedrake_ks.adaptivity.transfer import Transfer, require_refinable
-from firedrake_ks.physics.expressions import refuse_symbolic_operators, terminals, with_components
-from firedrake_ks.physics.simplex import require_p1, require_simplices
+from firedrake_ks.adaptivity.transfer import Transfer
+from firedrake_ks.discretisation.expressions import (
+    refuse_symbolic_operators,
+    terminals,
+    with_components,
+)
 
 
 class Lineage:
@@ -18,40 +19,18 @@ class Lineage:
 
     def __init__(self, root: fd.MeshGeometry) -> None:
         self.root = self.mesh = root
-        self._transfers: list[Transfer] = []
+        self.transfers: list[Transfer] = []
         self._lifted: dict[fd.Function, fd.Function] = {}
-
-    @classmethod
-    def of(cls, density: Any, signal: Any, refined: bool) -> "Lineage":
-        """The lineage that starts at the mesh of the initial data."""
-        if not refined:
-            require_p1("density", density)
-            return cls(density.function_space().mesh())
-        if not isinstance(density, Expr) or density.ufl_shape:
-            raise TypeError(f"density must be a Function or a scalar expression, got {density!r}")
-        if isinstance(signal, Expr) and signal.ufl_shape:
-            raise ValueError(f"signal must be a scalar, got the shape {signal.ufl_shape}")
-        data = [item for item in (density, signal) if isinstance(item, Expr)]
-        meshes = {mesh for item in data for mesh in extract_domains(with_components(item))}
-        if len(meshes) != 1:
-            raise ValueError(
-                f"density and signal must live on one mesh, got {len(meshes)}; "
-                "build them from its SpatialCoordinate, or as Functions on it"
-            )
-        mesh = meshes.pop()
-        require_simplices(mesh)
-        require_refinable(mesh)
-        return cls(mesh)
 
     @property
     def is_refined(self) -> bool:
         """Whether `mesh` is another than the user's."""
-        return bool(self._transfers)
+        return bool(self.transfers)
 
     def extend(self, transfer: Transfer) -> None:
         """Go on to a refinement of `mesh`."""
         self._lifted = {key: transfer.function(field) for key, field in self._lifted.items()}
-        self._transfers.append(transfer)
+        self.transfers.append(transfer)
         self.mesh = transfer.fine
 
     def lift(self, expression: Expr) -> Expr:
@@ -78,8 +57,8 @@ class Lineage:
             lifted.dat.data_wo[:] = self.carry(field).dat.data_ro
 
     def carry(self, field: fd.Function) -> fd.Function:
-        """A Function on any mesh of the chain, on `mesh`; itself if it is there already."""
-        for transfer in self._transfers:
+        """A Function on any mesh of the chain, on `mesh`. Any other is returned as it is."""
+        for transfer in self.transfers:
             if transfer.coarse is field.function_space().mesh():
                 field = transfer.function(field)
         return field

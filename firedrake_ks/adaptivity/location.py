@@ -9,13 +9,15 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
+from firedrake_ks.discretisation import geometry
+
 _ROUND_OFF = 1e-7  # in barycentric coordinates, which is large as cells can be 1e-7 wide
 
 
 def centres_and_sizes(mesh: fd.MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
     """Those of the owned cells, in the order of a DG0 field. A size is (d! |K|)^(1/d)."""
     order = np.argsort(fd.FunctionSpace(mesh, "DG", 0).cell_node_list[: mesh.cell_set.size, 0])
-    corners = _corners(mesh)[order]
+    corners = geometry.corners(mesh)[order]
     sides = corners[:, 1:] - corners[:, :1]
     gram = np.linalg.det(sides @ sides.transpose(0, 2, 1))
     return corners.mean(axis=1), gram ** (0.5 / mesh.topological_dimension)
@@ -23,19 +25,14 @@ def centres_and_sizes(mesh: fd.MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
 
 def evaluation(source: fd.MeshGeometry, target: fd.MeshGeometry) -> sparse.csr_array:
     """Evaluates CG1 fields of `source`, halo included, at the owned vertices of `target`."""
-    points = target.coordinates.dat.data_ro.reshape(-1, target.geometric_dimension)
-    cells, weights = _locate(points, _corners(source))
+    points = geometry.vertices(target)[: fd.FunctionSpace(target, "CG", 1).node_set.size]
+    cells, weights = _locate(points, geometry.corners(source))
     weights[weights < _ROUND_OFF] = 0
     weights /= weights.sum(axis=1, keepdims=True)
     space = fd.FunctionSpace(source, "CG", 1)
     where = np.arange(weights.size) // weights.shape[1], space.cell_node_list[cells].ravel()
     shape = len(points), space.node_set.total_size
     return sparse.csr_array((weights.ravel(), where), shape=shape)
-
-
-def _corners(mesh: fd.MeshGeometry) -> np.ndarray:
-    points = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
-    return points[mesh.coordinates.function_space().cell_node_list]
 
 
 def _locate(points: np.ndarray, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,14 +7,16 @@ import firedrake as fd
 import numpy as np
 
 from firedrake_ks.adaptivity.transfer import Transfer
-from firedrake_ks.physics.expressions import global_range
+from firedrake_ks.discretisation.expressions import global_range
 
 __all__ = ["Refinement"]
 
 
 @dataclass(frozen=True)
 class Refinement:
-    """Refine the mesh, before any step, wherever its cells are too large for the solution.
+    """Adapt the mesh before any step: finer where the solution needs it, and coarser behind it.
+
+    It never becomes coarser than the mesh that you gave.
 
     Args:
         resolution: The largest cell size allowed, as a share of the solution's local length, which
@@ -31,14 +33,19 @@ class Refinement:
         if not isinstance(self.max_vertices, Integral) or self.max_vertices < 1:
             raise ValueError(f"max_vertices must be a positive integer, got {self.max_vertices!r}")
 
-    def _excess(self, coarseness: np.ndarray, mesh: fd.MeshGeometry) -> np.ndarray | None:
-        """Each cell's size over the size wanted, if any is too large. That leaves room to grow."""
-        if global_range(coarseness, mesh.comm)[1] > self.resolution:
-            return coarseness / (self.resolution / 2)
-        return None
 
-    def _refine(self, mesh: fd.MeshGeometry, excess: np.ndarray) -> Transfer | None:
-        """The refinement, unless it has too many vertices."""
-        transfer = Transfer(mesh, excess)
-        fits = fd.FunctionSpace(transfer.fine, "CG", 1).dim() <= self.max_vertices
-        return transfer if fits else None
+def is_too_coarse(refinement: Refinement, coarseness: np.ndarray, mesh: fd.MeshGeometry) -> bool:
+    """Whether any cell is larger than is allowed."""
+    return global_range(coarseness, mesh.comm)[1] > refinement.resolution
+
+
+def excess_of(refinement: Refinement, coarseness: np.ndarray) -> np.ndarray:
+    """Each cell's size over the size wanted: half of that allowed, which leaves room to grow."""
+    return coarseness / (refinement.resolution / 2)
+
+
+def refined(refinement: Refinement, mesh: fd.MeshGeometry, excess: np.ndarray) -> Transfer | None:
+    """One round of refinement, unless it has too many vertices."""
+    transfer = Transfer(mesh, excess)
+    fits = fd.FunctionSpace(transfer.fine, "CG", 1).dim() <= refinement.max_vertices
+    return transfer if fits else None

@@ -4,12 +4,15 @@ import firedrake as fd
 import numpy as np
 from firedrake.mg.mesh import HierarchyBase
 from firedrake.mg.utils import get_level, set_level
+from mpi4py import MPI
 from scipy import sparse
 
-from firedrake_ks.adaptivity.bisection import bisected_mesh
+from firedrake_ks.adaptivity.bisection import bisected_mesh, node_of_vertex
 from firedrake_ks.adaptivity.interpolation import Interpolation
-from firedrake_ks.physics.nodes import as_plain
-from firedrake_ks.physics.simplex import is_p1
+from firedrake_ks.discretisation.geometry import corners, is_periodic, periods
+from firedrake_ks.discretisation.nodes import as_plain
+from firedrake_ks.discretisation.simplex import is_p1
+from firedrake_ks.support.internals import source_points
 
 
 class Transfer(Interpolation):
@@ -20,22 +23,23 @@ class Transfer(Interpolation):
     """
 
     def __init__(self, coarse: fd.MeshGeometry, excess: np.ndarray) -> None:
-        self.coarse = coarse
-        cells, nodes = fd.FunctionSpace(coarse, "DG", 0), _node_of_vertex(coarse)
-        self._bisected = coarse.topological_dimension == 3 and coarse.comm.size == 1
+        self.coarse, self.excess, dimension = coarse, excess, coarse.topological_dimension
+        cells = fd.FunctionSpace(coarse, "DG", 0)
+        self._bisected = dimension == 3 or is_periodic(coarse)
         if self._bisected:
-            rounds = np.ceil(3 * np.log2(np.clip(excess, 1, 2)))[cells.cell_node_list[:, 0]]
+            rounds = np.ceil(3 * np.log2(np.clip(excess, 1, 2))) if dimension == 3 else excess > 1
+            rounds = rounds * (dimension if dimension < 3 else 1)
             self.fine, weights = bisected_mesh(
-                coarse, coarse.coordinates.dat.data_ro[nodes], rounds
+                coarse, rounds[cells.cell_node_list[: len(excess), 0]]
             )
-        else:
-            marker = fd.Function(cells)
-            marker.dat.data_wo[:] = excess > 1
-            self.fine = coarse.refine_marked_elements(marker)
-            weights = _vertex_weights(coarse, self.fine)
+            super().__init__(coarse, weights)
+            return
+        marker = fd.Function(cells)
+        marker.dat.data_wo[:] = excess > 1
+        self.fine = coarse.refine_marked_elements(marker)
         owned = fd.FunctionSpace(self.fine, "CG", 1).dof_dset.size
-        rows = np.argsort(_node_of_vertex(self.fine))[:owned]
-        super().__init__(coarse, weights[rows][:, np.argsort(nodes)])
+        rows, columns = (np.argsort(node_of_vertex(mesh)) for mesh in (self.fine, coarse))
+        super().__init__(coarse, _vertex_weights(coarse, self.fine)[rows[:owned]][:, columns])
         # Firedrake refines the mesh as it was made, before any change to its coordinates.
         self.fine.coordinates.dat.data_wo[:] = self._average(coarse.coordinates)
 
@@ -54,7 +58,7 @@ class Transfer(Interpolation):
         meshes = [self.coarse, self.fine]
         levels = [get_level(mesh) for mesh in meshes]
         try:
-            points = {1: self.fine._adaptive_fine_to_coarse_points}
+            points = {1: source_points(self.fine)}
             HierarchyBase(meshes, nested=True, fine_to_coarse_points=points)
             fd.prolong(field, result)
         finally:
@@ -64,28 +68,26 @@ class Transfer(Interpolation):
 
 
 def require_refinable(mesh: fd.MeshGeometry) -> None:
-    """Refuse meshes that Firedrake's refinement would change the shape of."""
-    if not is_p1(mesh.coordinates):
+    """Refuse meshes that a refinement would change the shape of."""
+    if mesh.coordinates.function_space().cell_node_map().arity > mesh.topological_dimension + 1:
         raise ValueError(
-            "refinement needs a mesh with straight cells that is not periodic; "
+            "refinement needs a mesh with straight cells; "
             "use such a mesh, or a fixed one with a tolerance"
         )
-
-
-def _node_of_vertex(mesh: fd.MeshGeometry) -> np.ndarray:
-    """The CG1 node of each of the DMPlex's vertices, in their order."""
-    nodes = fd.FunctionSpace(mesh, "CG", 1).cell_node_list
-    first, end = mesh.topology_dm.getDepthStratum(0)
-    result = np.zeros(end - first, dtype=nodes.dtype)
-    result[mesh.cell_closure[:, : nodes.shape[1]] - first] = nodes
-    return result
+    if is_periodic(mesh):
+        lengths, widths = periods(mesh), np.ptp(corners(mesh), axis=1)
+        if mesh.comm.allreduce(bool(((lengths > 0) & (widths > 0.499 * lengths)).any()), MPI.LOR):
+            raise ValueError(
+                "refinement needs three cells or more along each period of a periodic mesh; "
+                "start from a finer one"
+            )
 
 
 def _vertex_weights(coarse: fd.MeshGeometry, fine: fd.MeshGeometry) -> sparse.csr_array:
     """Each fine vertex as the mean of a coarse edge's ends, or of a coarse vertex taken twice."""
     plex = coarse.topology_dm
     first, end = plex.getDepthStratum(0)
-    sources = fine._adaptive_fine_to_coarse_points[slice(*fine.topology_dm.getDepthStratum(0))]
+    sources = source_points(fine)[slice(*fine.topology_dm.getDepthStratum(0))]
     ends = np.column_stack([sources, sources])
     for vertex in np.flatnonzero((sources < first) | (sources >= end)):
         ends[vertex] = plex.getCone(sources[vertex])

@@ -7,8 +7,9 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from firedrake_ks.parallel import sum_over_ranks
-from firedrake_ks.physics.simplex import lumped_weights
+from firedrake_ks.discretisation.geometry import periods, shortest, vertices
+from firedrake_ks.discretisation.nodes import plain_space, read_values
+from firedrake_ks.discretisation.volumes import Volumes
 
 # In half-widths. For the profile 8 / (1 + r²)² this holds 99% of the mass.
 _CORE_RADIUS = 15
@@ -27,15 +28,14 @@ def highest_core(density: fd.Function) -> Core:
 
     The half-width is the distance to the nearest vertex where n is below half the peak.
     """
-    space, comm, values = density.function_space(), density.comm, density.dat.data_ro
+    space, comm, values = plain_space(density.function_space()), density.comm, read_values(density)
     mesh = space.mesh()
-    points = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
+    points = vertices(mesh)[: len(values)]
     own = (values.max(), points[values.argmax()].tolist()) if len(values) else (-np.inf, [])
     peak, location = max(comm.allgather(own))
-    distances = np.linalg.norm(points - location, axis=1)
+    distances = np.linalg.norm(shortest(points - location, periods(mesh)), axis=1)
     half_width = comm.allreduce(distances[values < peak / 2].min(initial=np.inf), MPI.MIN)
     radius, dimension = _CORE_RADIUS * half_width, mesh.topological_dimension
-    weights = lumped_weights(space) * (distances <= radius)
-    mass, volume = sum_over_ranks(comm, [weights @ values, weights.sum()])
+    mass, volume = Volumes(space).integral((distances <= radius) * [values, np.ones_like(values)])
     ball = (math.sqrt(math.pi) * radius) ** dimension / math.gamma(dimension / 2 + 1)
     return Core(np.array(location), float(mass), bool(volume < 0.4 * ball))

@@ -1,33 +1,21 @@
-"""One adaptive run, followed until the peak has all but diverged."""
+"""One adaptive run, followed until a peak has all but diverged."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from enum import Enum
+from dataclasses import dataclass
 from typing import cast
 
 import firedrake as fd
 import numpy as np
 from firedrake.exceptions import ConvergenceError
 
-from firedrake_ks.adaptivity.refinement import Refinement
 from firedrake_ks.blowup.core import Core, highest_core
-from firedrake_ks.history import History
-from firedrake_ks.physics.expressions import global_range, value_range
-from firedrake_ks.steppers.base import Stepper
-
-_LATE_RESOLUTION = {1: 0.1, 2: 0.3, 3: 0.6}  # by the cells' dimension
-_OVERRUN = 0.3  # of the time span: how far a collapse under way is followed beyond t_end
-
-
-class Ending(Enum):
-    """Why a run stopped."""
-
-    BLOWUP = "the peak diverged"
-    T_END = "it reached t_end"
-    VERTICES = "the mesh reached max_vertices"
-    STEPS = "it reached max_steps"
-    FAILURE = "a step failed"
+from firedrake_ks.blowup.pursuit import OVERRUN, Ending, Pursuit
+from firedrake_ks.diagnostics import extrema
+from firedrake_ks.discretisation.expressions import global_range, value_range
+from firedrake_ks.history.table import History, Snapshot, snapshot_of
+from firedrake_ks.models.system import Term
+from firedrake_ks.running.stepper import Stepper, engine_of
 
 
 @dataclass(frozen=True)
@@ -37,8 +25,10 @@ class Trial:
     Attributes:
         time: Where 1 / peak, continued as a line, meets zero; infinite if the peak is not growing.
         remaining: How far that is beyond the run's last step.
-        lingering: The mean over the run of (T − t) max(χ g / D_c): the time left, in units of the
-            time that the drift alone would need. It is large when diffusion all but balances it.
+        lingering: The mean over the run of (T − t) max |Σ χ g / D_c|: the time left, in units of
+            the time that the drift alone would need. It is large if diffusion all but balances it.
+        species: Those that blow up, the fastest first.
+        peaks: Those of the fastest, at each step. `core` is its last.
     """
 
     resolution: float
@@ -46,15 +36,11 @@ class Trial:
     time: float
     remaining: float
     lingering: float
+    species: tuple[str, ...]
+    peaks: np.ndarray
     core: Core
     history: History
-    density: fd.Function
-    signal: fd.Function
-
-
-def step_tolerance(resolution: float) -> float:
-    """A tolerance under which BDF-3's error is a small part of the mesh's, at the same order."""
-    return min(1e-3 * (resolution / 0.3) ** (8 / 3), 3e-3)
+    last: Snapshot
 
 
 def follow(
@@ -65,104 +51,53 @@ def follow(
     callback: Callable[[Stepper], object] | None,
     progress: bool | None,
 ) -> Trial:
-    """Run an adaptive stepper until its peak passes `peak`, or it must stop."""
-    pursuit = _Pursuit(stepper, t_end, peak, max_steps)
-    stepper._alerts.silenced.add("peak")  # a full mesh ends the run instead
-    stepper._work.coarsens = True
+    """Run an adaptive stepper until a peak passes `peak`, or it must stop."""
+    pursuit, engine = Pursuit(stepper, t_end, peak, max_steps), engine_of(stepper)
+    engine.silenced.add("peak")  # a full mesh ends the run instead
     stepper.dt = min(0.01 * _time_scale(stepper), 0.01 * (t_end - stepper.t))
     try:
-        for end in t_end, t_end + _OVERRUN * (t_end - stepper.t):
+        for end in t_end, t_end + OVERRUN * (t_end - stepper.t):
             stepper.run(end, callback=callback, until=pursuit.is_over, progress=progress)
             if pursuit.ending or not pursuit.is_collapsing:
                 break
-            stepper._continue_history = True
+            engine.continue_history()
     except ConvergenceError:
         pursuit.ending = Ending.FAILURE
     ending = pursuit.ending or Ending.T_END
     if ending is Ending.FAILURE and pursuit.has_outrun_floats:
         ending = Ending.BLOWUP
-    remaining = float(pursuit.growth_time)
+    remaining, leader = float(pursuit.growth_time), pursuit.leader
     time, history = stepper.t + remaining, cast(History, stepper.history)
-    lingering = _lingering(stepper, history, time) if ending is Ending.BLOWUP else 0.0
-    state = highest_core(stepper.density), history, stepper.density, stepper.signal
-    return Trial(pursuit.resolution, ending, time, remaining, lingering, *state)
+    lingering, species = 0.0, cast(tuple[str, ...], ())
+    if ending is Ending.BLOWUP:
+        lingering, species = _lingering(stepper, leader, time), pursuit.diverging()
+    peaks, core = history.of(leader).max, highest_core(stepper.fields[leader])
+    state = peaks, core, history, snapshot_of(stepper.model, stepper.t, stepper.fields)
+    return Trial(pursuit.resolution, ending, time, remaining, lingering, species, *state)
 
 
-class _Pursuit:
-    """Watches the peak after each step, and sets the accuracy that the next needs."""
-
-    def __init__(self, stepper: Stepper, t_end: float, goal: float | None, max_steps: int) -> None:
-        self._refinement = cast(Refinement, stepper.refinement)
-        self.resolution = self._refinement.resolution
-        self._start, self._span, self._max_steps = stepper.t, t_end - stepper.t, max_steps
-        self._times, self._peaks = [stepper.t], [_peak(stepper)]
-        first = self._peaks[0] or 1.0
-        self._dimension = stepper.density.function_space().mesh().topological_dimension
-        # Refinement is far dearer in 3D, where 1 / peak is also closer to a line.
-        usual = 1e4 * first if self._dimension == 3 else min(max(1e12, 1e8 * first), 1e12 * first)
-        self._goal = goal or usual
-        self.ending: Ending | None = None
-
-    @property
-    def growth_time(self) -> float:
-        """The time left until 1 / peak vanishes, at the rate of its latest halving."""
-        peaks = np.array(self._peaks)
-        lower = np.flatnonzero(peaks < peaks[-1] / 2)
-        if not len(lower):  # not from the last step alone: a refinement makes the peak dip
-            return math.inf
-        earlier = lower[-1]
-        return (self._times[-1] - self._times[earlier]) / (
-            peaks[-1] / (peaks[earlier] or 1e-300) - 1
-        )
-
-    @property
-    def is_collapsing(self) -> bool:
-        """Whether a blow-up may be so near that a finer run would find it before t_end."""
-        return self.growth_time < _OVERRUN * self._span
-
-    @property
-    def has_outrun_floats(self) -> bool:
-        """Whether the time left is too short to be told from zero."""
-        return (
-            self.growth_time < 1e-11 * abs(self._times[-1])
-            and self._peaks[-1] > 1e6 * self._peaks[0]
-        )
-
-    def is_over(self, stepper: Stepper) -> bool:
-        self._times.append(stepper.t)
-        self._peaks.append(_peak(stepper))
-        share = self.growth_time / (stepper.t - self._start)
-        # Growth alone can make a peak large, but only blow-up makes it so fast.
-        if self._peaks[-1] >= self._goal and share < 1e-3:
-            self.ending = Ending.BLOWUP
-        elif stepper._work.full_at:
-            self.ending = Ending.VERTICES
-        elif stepper.steps >= self._max_steps:
-            self.ending = Ending.STEPS
-        # An error late in a collapse shifts only the little time that is left.
-        relaxed = self.resolution * max(1.0, (100 * share) ** -0.25)
-        resolution = min(relaxed, max(self.resolution, _LATE_RESOLUTION[self._dimension]))
-        stepper.refinement = replace(self._refinement, resolution=resolution)
-        stepper.tolerance = step_tolerance(resolution)
-        return self.ending is not None
-
-
-def _peak(stepper: Stepper) -> float:
-    return global_range(stepper.density.dat.data_ro, stepper.density.comm)[1]
-
-
-def _lingering(stepper: Stepper, history: History, time: float) -> float:
-    equations, fields = stepper._work.solver.equations, (stepper.density, stepper.signal)
-    pull = equations.law("sensitivity")(*fields) * equations.coefficient("production", *fields)
-    diffusivity = equations.range("signal_diffusivity")[1]
-    if diffusivity == 0:
+def _lingering(stepper: Stepper, name: str, time: float) -> float:
+    equations, fields = engine_of(stepper).equations, list(stepper.fields.values())
+    coefficients, pulls = equations.coefficients, []
+    for term in coefficients.of_field(equations.names.index(name), "taxis"):
+        target = cast(int, term.which)
+        diffusivity = coefficients.range(Term(target, "diffusivity"), fields)[1]
+        if target in equations.signals and diffusivity:
+            source = coefficients.at(Term(target, "source"), fields)
+            pulls.append(coefficients.at(term, fields) * source * fd.Constant(1 / diffusivity))
+    if not pulls:
         return 0.0
-    rates = value_range(abs(pull), equations.mesh)[1] / diffusivity * history.max / history.max[-1]
+    history = cast(History, stepper.history).of(name)
+    rates = value_range(abs(sum(pulls)), equations.mesh)[1] * history.max / history.max[-1]
     return float(np.trapezoid(rates * (time - history.t), history.t) / (time - history.t[0]))
 
 
 def _time_scale(stepper: Stepper) -> float:
-    """max n / max |n_t| at the start."""
-    rate = stepper._work.stages.rate(stepper._work.past[-1]).values[0]
-    fastest = global_range(abs(rate), stepper.density.comm)[1]
-    return _peak(stepper) / fastest if fastest > 0 and _peak(stepper) > 0 else math.inf
+    """The least max n / max |n_t| of any species at the start."""
+    engine, fields, scales = engine_of(stepper), list(stepper.fields.values()), [math.inf]
+    rates = engine.rates()
+    for i in engine.equations.species:
+        peak, fastest = extrema(fields[i])[1], global_range(abs(rates[i]), fields[i].comm)[1]
+        if peak > 0 and fastest > 0:
+            scales.append(peak / fastest)
+    return min(scales)

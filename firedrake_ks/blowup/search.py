@@ -12,18 +12,22 @@ import numpy as np
 from pyadjoint import no_annotations
 from ufl.core.expr import Expr
 
-from firedrake_ks.adaptivity.lineage import Lineage
 from firedrake_ks.adaptivity.refinement import Refinement
 from firedrake_ks.blowup.estimate import extrapolate, irregularity, next_resolution
-from firedrake_ks.blowup.follow import Ending, Trial, follow, step_tolerance
-from firedrake_ks.history import History
-from firedrake_ks.physics.fluxes import ScharfetterGummel
-from firedrake_ks.physics.model import KellerSegel
-from firedrake_ks.steppers import arguments
-from firedrake_ks.steppers.alerts import AccuracyWarning
-from firedrake_ks.steppers.base import Stepper
-from firedrake_ks.steppers.bdf import BDF
-from firedrake_ks.warn import warn_user
+from firedrake_ks.blowup.follow import Trial, follow
+from firedrake_ks.blowup.pursuit import Ending, step_tolerance
+from firedrake_ks.discretisation.fluxes import ScharfetterGummel
+from firedrake_ks.discretisation.nodes import copy_of
+from firedrake_ks.discretisation.simplex import is_p1
+from firedrake_ks.history.table import History
+from firedrake_ks.models.fields import Species
+from firedrake_ks.models.system import System
+from firedrake_ks.running.alerts import AccuracyWarning
+from firedrake_ks.running.engine import initial_data
+from firedrake_ks.running.kinds import BDF
+from firedrake_ks.running.stepper import Stepper, engine_of
+from firedrake_ks.support import arguments
+from firedrake_ks.support.warn import warn_user
 
 __all__ = ["Blowup", "find_blowup"]
 
@@ -54,14 +58,16 @@ class Blowup:
         error: The absolute error of `time`; infinite if nothing bounds it, NaN if there is no time.
         converged: Whether `rtol` was met, or two resolutions agreed that there is no blow-up.
         message: The outcome in words, with the cause if it did not converge.
-        location: The coordinates of the highest peak.
+        location: The coordinates of the highest peak of n, the species that rises fastest.
         mass: The mass within 15 half-widths of that peak, a half-width being the distance to the
             nearest vertex where n is below half the peak.
         peak: max n at the last step.
-        density: n at the last step, on the refined mesh.
-        signal: c at the last step.
+        density: The first species at the last step, on the refined mesh.
+        signal: The first signal at the last step.
         history: The diagnostics of every step.
         runs: For each run, a named tuple of its `resolution`, `time`, `vertices` and `steps`.
+        species: The names of those that blow up, the fastest first; empty if there is no time.
+        fields: All fields at the last step, by name.
     """
 
     time: float | None
@@ -75,6 +81,8 @@ class Blowup:
     signal: fd.Function = field(repr=False)
     history: History = field(repr=False)
     runs: tuple[Resolution, ...]
+    species: tuple[str, ...] = ()
+    fields: dict[str, fd.Function] = field(default_factory=dict, repr=False)
 
     def __str__(self) -> str:
         return self.message
@@ -82,8 +90,8 @@ class Blowup:
 
 @no_annotations
 def find_blowup(
-    model: KellerSegel,
-    density: Expr,
+    model: System,
+    density: Expr | Mapping[str, Any],
     t_end: float,
     *,
     signal: Expr | float | None = None,
@@ -104,7 +112,8 @@ def find_blowup(
 
     Args:
         model: The equations. Without a flux of its own, it gets Scharfetter-Gummel.
-        density: The initial n, a UFL expression or a `Function` on a coarse mesh; left as it is.
+        density: The initial n, a UFL expression or a `Function` on a coarse mesh, which is left as
+            it is. For a `System` it is a dict of such, as for a `Stepper`.
         t_end: How far to look.
         signal: The initial c, likewise, needed when ε > 0.
         rtol: The error wanted, relative to the time from the start to the blow-up.
@@ -115,15 +124,15 @@ def find_blowup(
         callback: Called with the stepper after each step of each run.
         progress: As in `Stepper.run`. The others are as in `Stepper`.
     """
-    if not isinstance(model, KellerSegel):
-        raise TypeError(f"model must be a KellerSegel, got {model!r}")
+    if not isinstance(model, System):
+        raise TypeError(f"model must be a KellerSegel or a System, got {model!r}")
     start, rtol = arguments.finite("t", t), arguments.fraction("rtol", rtol)
     if (t_end := arguments.finite("t_end", t_end)) <= start:
         raise ValueError(f"t_end must be after the start, t = {start}, got {t_end}")
     if not isinstance(max_steps, Integral) or max_steps < 1:
         raise ValueError(f"max_steps must be a positive integer, got {max_steps!r}")
     peak = None if peak is None else arguments.positive("peak", peak)
-    dimension = Lineage.of(density, signal, refined=True).mesh.topological_dimension
+    dimension = initial_data(model, density, signal, True).lineage.mesh.topological_dimension
     limit = _MAX_VERTICES[dimension] if max_vertices is None else max_vertices
     refinement = Refinement(_FIRST_RESOLUTION[dimension], limit)
     model = replace(model, flux=model.flux or ScharfetterGummel())
@@ -145,13 +154,16 @@ def find_blowup(
                 solver_parameters=solver_parameters,
                 options_prefix=options_prefix,
             )
-            stepper._alerts.silenced |= silenced
+            engine_of(stepper).silenced |= silenced
             trials.append(follow(stepper, t_end, peak, max_steps, callback, progress))
         finally:
             if arguments.is_global(t):
                 t.assign(start)
-        silenced = stepper._alerts.silenced
+        silenced = engine_of(stepper).silenced
         result = _conclude(trials, start, t_end, rtol)
+        if result.species and len(model.names_of(Species)) > 1:
+            named = f"Blow-up of {' and '.join(result.species)} at"
+            result = replace(result, message=result.message.replace("Blow-up at", named))
         obstacle = None if result.converged else _obstacle(trials[-1], limit, dimension)
         if obstacle:
             result = replace(result, message=f"{result.message} The search stopped as {obstacle}.")
@@ -163,7 +175,9 @@ def find_blowup(
 
 
 def _copy(data: Any) -> Any:
-    return data.copy(deepcopy=True) if isinstance(data, fd.Function) else data
+    if isinstance(data, Mapping):
+        return {name: _copy(item) for name, item in data.items()}
+    return copy_of(data) if is_p1(data) else data
 
 
 def _finer(trials: list[Trial], start: float, rtol: float, room: float) -> float:
@@ -196,7 +210,7 @@ def _obstacle(trial: Trial, max_vertices: int, dimension: int) -> str | None:
 def _conclude(trials: list[Trial], start: float, t_end: float, rtol: float) -> Blowup:
     whole = [trial for trial in trials if trial.ending in (Ending.BLOWUP, Ending.T_END)]
     best = whole[-1] if whole else trials[-1]
-    time, error, converged, message = _verdict(whole, best, start, t_end, rtol)
+    verdict = _verdict(whole, best, start, t_end, rtol)
     runs = tuple(
         Resolution(
             trial.resolution,
@@ -206,16 +220,31 @@ def _conclude(trials: list[Trial], start: float, t_end: float, rtol: float) -> B
         )
         for trial in trials
     )
-    core = best.core.location, best.core.mass, float(best.history.max[-1])
-    fields = best.density, best.signal, best.history
-    return Blowup(time, error, converged, message, *core, *fields, runs)
+    return Blowup(
+        *verdict,
+        location=best.core.location,
+        mass=best.core.mass,
+        peak=float(best.peaks[-1]),
+        density=best.last.density,
+        signal=best.last.signal,
+        history=best.history,
+        runs=runs,
+        species=() if verdict[0] is None else best.species,
+        fields=best.last.fields,
+    )
+
+
+def _peaks_at(t: float, history: History) -> list[float]:
+    """Those of the species. One that has all but died out counts by a thousandth of its first."""
+    peaks = [columns["max"] for columns in history.by_field.values() if "grown" in columns]
+    return [max(np.interp(t, history.t, x), 1e-3 * x[0] * (len(peaks) > 1)) for x in peaks]
 
 
 def _verdict(
     whole: list[Trial], best: Trial, start: float, t_end: float, rtol: float
 ) -> tuple[float | None, float, bool, str]:
     if not whole:
-        reached, peak = best.history.t[-1], best.history.max[-1]
+        reached, peak = best.history.t[-1], best.peaks[-1]
         message = f"Undecided: the peak had reached {peak:.3g} at t = {reached:.6g}."
         # Only a peak that is growing fast hints at a time.
         if best.time <= t_end and best.remaining < reached - start:
@@ -223,8 +252,8 @@ def _verdict(
         return None, math.nan, False, message
     if best.ending is Ending.T_END:
         pair = [trial for trial in whole[-2:] if trial.ending is Ending.T_END]
-        peaks = [np.interp(t_end, trial.history.t, trial.history.max) + 1e-300 for trial in pair]
-        if len(pair) == 2 and abs(math.log(peaks[1] / peaks[0])) < _PEAKS_AGREE:
+        peaks = np.array([_peaks_at(t_end, trial.history) for trial in pair]) + 1e-300
+        if len(pair) == 2 and abs(np.log(abs(peaks[1] / peaks[0]))).max() < _PEAKS_AGREE:
             return None, math.nan, True, f"No blow-up before t = {t_end:.6g}."
         return None, math.nan, False, f"No blow-up seen before t = {t_end:.6g}, but not confirmed."
 

@@ -1,12 +1,11 @@
 """A mesh, fields and a record in one `CheckpointFile`, which is either whole or absent."""
 
-import ast
 import errno
 import hashlib
 import io
 import json
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
@@ -17,9 +16,10 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from firedrake_ks.output.disk import Draft, SizeLimitError, plain_name, size_limit_lifted
-from firedrake_ks.parallel import on_root
+from firedrake_ks.support.internals import InertCheckpointFile
+from firedrake_ks.support.parallel import on_root
 
-FORMAT = 1
+FORMAT = 2
 _GROUP = "firedrake_ks"
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 # The seal follows HDF5's last byte. It is checked first, as damage can crash HDF5's readers.
@@ -34,7 +34,10 @@ _REMEDIES = {
 
 
 class Contents(NamedTuple):
-    """What a file holds: CG1 fields on one mesh, plain data that JSON takes, and columns."""
+    """What a file holds: fields, plain data that JSON takes, and arrays.
+
+    The first field's mesh keeps its name, so that plain Firedrake finds it.
+    """
 
     fields: Mapping[str, fd.Function]
     record: Mapping[str, Any]
@@ -43,18 +46,20 @@ class Contents(NamedTuple):
 
 def write(path: Path, contents: Contents) -> None:
     """Replace the file at once. If that fails, raise an `OSError` and leave the old one."""
-    mesh = next(iter(contents.fields.values())).function_space().mesh()
-    comm, size = mesh.comm, _size_bound(mesh, contents)
+    homes = {name: field.function_space().mesh() for name, field in contents.fields.items()}
+    first, *others = dict.fromkeys(homes.values())
+    comm, size = first.comm, _size_bound(contents)
     prints = {name: _fingerprint(field.dat.data_ro) for name, field in contents.fields.items()}
     prints = {name: comm.allreduce(value, MPI.BXOR) for name, value in prints.items()}
     try:
-        with Draft(path, size, comm) as draft:
+        with Draft(path, size, comm) as draft, _told_apart(others):
             with draft.staging() as (place, mode), _File(place, mode, comm, {}) as file:
                 draft.make_room(file.h5pyfile)
                 for name, field in contents.fields.items():
                     file.save_function(field, name=name)
                     draft.check_size_limit()
-            layout = {"mesh": mesh.name, "fields": list(contents.fields), "tables": file.tables}
+            layout = {"mesh": first.name, "fields": list(contents.fields), "tables": file.tables}
+            layout["elsewhere"] = {k: mesh.name for k, mesh in homes.items() if mesh is not first}
             on_root(comm, lambda: draft.commit(_complete(draft.take(), layout, contents, prints)))
     except (OSError, RuntimeError, KeyError, PETSc.Error) as error:
         raise _write_error(path, error) from error
@@ -74,8 +79,11 @@ def read(path: Path, comm: MPI.Comm) -> Contents:
     layout, record, columns = on_root(comm, lambda: _inspect(path))
     try:
         with plain_name(path, "r", comm) as name, _File(name, "r", comm, layout["tables"]) as file:
-            mesh = file.load_mesh(layout["mesh"])
-            fields = {key: file.load_function(mesh, key) for key in layout["fields"]}
+            homes = dict.fromkeys(layout["fields"], layout["mesh"]) | layout.get("elsewhere", {})
+            meshes = {home: file.load_mesh(home) for home in dict.fromkeys(homes.values())}
+            fields = {key: file.load_function(meshes[home], key) for key, home in homes.items()}
+        for mesh in meshes.values():  # a run may return to any of them
+            _rename(mesh, layout["mesh"], meshes[layout["mesh"]].topology.name)
     except (KeyError, RuntimeError, ValueError, SyntaxError) as error:
         raise ValueError(
             f"Firedrake could not read the mesh and fields in {path}: {error!r}; "
@@ -84,13 +92,7 @@ def read(path: Path, comm: MPI.Comm) -> Contents:
     return Contents(fields, record, columns)
 
 
-class _File(fd.CheckpointFile):
-    """Never unpickles Firedrake's tables of names: it keeps them, and the record stores them."""
-
-    def __init__(self, name: str, mode: str, comm: MPI.Comm, tables: dict[str, dict]) -> None:
-        self.tables = tables
-        super().__init__(name, mode, comm=comm)
-
+class _File(InertCheckpointFile):
     def __exit__(self, kind: type | None, *_: object) -> None:
         # Closing is collective, and HDF5 may have failed on this rank alone.
         if kind is None:
@@ -99,27 +101,23 @@ class _File(fd.CheckpointFile):
             with size_limit_lifted():  # HDF5 crashes at exit if a file could not be closed
                 self.close()
 
-    def _write_pickled_dict(self, path: str, name: str, the_dict: dict) -> None:
-        self.tables[f"{path}/{name}"] = the_dict
-        super()._write_pickled_dict(path, name, the_dict)  # for those who open the file themselves
 
-    def _read_pickled_dict(self, path: str, name: str) -> dict:
-        return dict(self.tables.get(f"{path}/{name}", {}))
+@contextmanager
+def _told_apart(meshes: Sequence[fd.MeshGeometry]) -> Iterator[None]:
+    """Give each mesh a name of its own for a while, as Firedrake gives all the same one."""
+    names = [(mesh.name, mesh.topology.name) for mesh in meshes]
+    try:
+        for index, mesh in enumerate(meshes):
+            _rename(mesh, f"firedrake_ks_{index}", f"firedrake_ks_{index}_topology")
+        yield
+    finally:
+        for mesh, pair in zip(meshes, names, strict=True):
+            _rename(mesh, *pair)
 
-    def _unpickle(self, data: object) -> None:
-        raise ValueError("it holds a pickle where none belongs")
 
-    def _load_ufl_element(self, path: str, name: str) -> Any:
-        """Firedrake evaluates the element's repr, so nothing else may stand there."""
-        text = self.get_attr(path, f"{name}_repr")
-        plain = (ast.Expression, ast.Call, ast.Constant, ast.keyword, ast.Load, ast.Tuple)
-        for node in ast.walk(ast.parse(text, mode="eval")):
-            known = isinstance(node, ast.Name) and re.fullmatch(
-                r"[A-Za-z]+Element|Cell|interval|triangle|tetrahedron", node.id
-            )
-            if not (known or isinstance(node, plain)):
-                raise ValueError(f"{text!r} is not a finite element")
-        return super()._load_ufl_element(path, name)
+def _rename(mesh: fd.MeshGeometry, name: str, topology: str) -> None:
+    mesh.name, mesh.topology.name = name, topology
+    mesh.topology_dm.setName(topology)
 
 
 def _write_error(path: Path, error: Exception) -> OSError:
@@ -133,16 +131,20 @@ def _write_error(path: Path, error: Exception) -> OSError:
     )
 
 
-def _size_bound(mesh: fd.MeshGeometry, contents: Contents) -> int:
+def _size_bound(contents: Contents) -> int:
     """More bytes than the file will have."""
-    fields = [mesh.coordinates, mesh.coordinates, *contents.fields.values()]
-    local = 120 * mesh.topology_dm.getChart()[1] + sum(f.dat.data_ro.nbytes for f in fields)
-    shared = len(json.dumps(contents.record)) + sum(c.nbytes for c in contents.columns.values())
-    plex = mesh.topology_dm
-    for label in "Cell Sets", "Face Sets", "Edge Sets", "Vertex Sets":
-        for marker in plex.getLabelIdIS(label).indices if plex.hasLabel(label) else ():
-            local += 4000 + 8 * plex.getStratumSize(label, marker)
-    return mesh.comm.allreduce(local) + shared + 10_000 * len(fields) + 300_000
+    fields = list(contents.fields.values())
+    local, shared = 0, len(json.dumps(contents.record))
+    for mesh in dict.fromkeys(field.function_space().mesh() for field in contents.fields.values()):
+        fields += [mesh.coordinates] * 2
+        plex = mesh.topology_dm
+        local, shared = local + 120 * plex.getChart()[1], shared + 300_000
+        for label in "Cell Sets", "Face Sets", "Edge Sets", "Vertex Sets":
+            for marker in plex.getLabelIdIS(label).indices if plex.hasLabel(label) else ():
+                local += 4000 + 8 * plex.getStratumSize(label, marker)
+    local += sum(field.dat.data_ro.nbytes for field in fields)
+    shared += sum(column.nbytes + 1000 for column in contents.columns.values())
+    return mesh.comm.allreduce(local) + shared + 10_000 * len(fields)
 
 
 def _fingerprint(values: np.ndarray) -> int:

@@ -1,48 +1,25 @@
-"""Checkpoints of a stepper, and the restart from one."""
+"""Checkpoints of a stepper."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
-from numbers import Integral, Real
+from numbers import Integral
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import firedrake as fd
 import numpy as np
-from mpi4py import MPI
-from pyadjoint import no_annotations, stop_annotating
-from ufl.core.expr import Expr
-from ufl.domain import extract_domains
+from pyadjoint import no_annotations
 
-from firedrake_ks.adaptivity.refinement import Refinement
-from firedrake_ks.history import History, Snapshot
+from firedrake_ks.adaptivity.replay import marks_of
+from firedrake_ks.discretisation.nodes import as_plain
 from firedrake_ks.output import archive
-from firedrake_ks.paths import user_path
-from firedrake_ks.physics.equations import NAMES
-from firedrake_ks.physics.expressions import inputs
-from firedrake_ks.physics.model import KellerSegel
-from firedrake_ks.physics.nodes import read_values
-from firedrake_ks.steppers.arguments import is_global
-from firedrake_ks.steppers.base import Stepper
-from firedrake_ks.steppers.bdf import BDF, ImplicitEuler, SemiImplicitEuler
-from firedrake_ks.steppers.observer import Observer
-from firedrake_ks.steppers.runge_kutta import Midpoint, RungeKutta, Trapezoidal
-from firedrake_ks.steppers.stages import State
-from firedrake_ks.warn import warn_user
+from firedrake_ks.output.record import ROOT, SCHEMES, field_entries, outline, plain, stored_name
+from firedrake_ks.running.engine import Memory
+from firedrake_ks.running.observer import Observer
+from firedrake_ks.running.stepper import Stepper, engine_of
+from firedrake_ks.support.paths import user_path
 
-__all__ = ["Checkpoint", "restart"]
-
-_SCHEMES: dict[str, type[Stepper]] = {
-    "SemiImplicitEuler": SemiImplicitEuler,
-    "ImplicitEuler": ImplicitEuler,
-    "BDF": BDF,
-    "Midpoint": Midpoint,
-    "Trapezoidal": Trapezoidal,
-    "RungeKutta": RungeKutta,
-}
-_FIELDS = ("density", "signal")
-
-Clock: TypeAlias = fd.Constant | fd.Function
+__all__ = ["Checkpoint"]
 
 
 class Checkpoint(Observer):
@@ -65,8 +42,8 @@ class Checkpoint(Observer):
             raise TypeError(f"every must be a whole number of steps or None, got {every!r}")
         if every is not None and every < 1:
             raise ValueError(f"every must be at least 1, got {every}")
-        self.path, self.every = _checked_path(path), every
-        self._written: tuple[State, float] | None = None
+        self.path, self.every = checked_path(path), every
+        self._written: tuple[np.ndarray, float] | None = None
 
     def start(self, stepper: Stepper) -> None:
         """Fail now, and not after hours, if the file cannot be written."""
@@ -81,8 +58,8 @@ class Checkpoint(Observer):
 
     def finish(self, stepper: Stepper) -> None:
         """Write, unless this state has just been written."""
-        stepper._work.take_changes()
-        if self._written != (stepper._work.past[-1], stepper.dt):
+        latest, written = engine_of(stepper).remember().values[-1], self._written
+        if written is None or written[0] is not latest or written[1] != stepper.dt:
             self.write(stepper)
 
     @no_annotations
@@ -90,208 +67,69 @@ class Checkpoint(Observer):
         """Write the stepper's present state. Call it on every rank."""
         if not isinstance(stepper, Stepper):
             raise TypeError(f"write takes a stepper, got {stepper!r}")
-        stepper._work.take_changes()
-        archive.write(self.path, _contents(stepper))
-        self._written = stepper._work.past[-1], stepper.dt
+        memory = engine_of(stepper).remember()
+        archive.write(self.path, _contents(stepper, memory))
+        self._written = memory.values[-1], stepper.dt
 
 
-def restart(
-    path: str | os.PathLike,
-    model: KellerSegel | Callable[[fd.MeshGeometry], KellerSegel],
-    *,
-    t: Clock | Callable[[fd.MeshGeometry], Clock] | None = None,
-    bcs: Callable[[fd.FunctionSpace], fd.DirichletBC | Sequence[fd.DirichletBC]] | None = None,
-    solver_parameters: Mapping[str, Any] | None = None,
-    options_prefix: str = "ks_",
-    comm: MPI.Comm = fd.COMM_WORLD,
-) -> Stepper:
-    """The stepper that a `Checkpoint` wrote, on any number of ranks.
-
-    Its first `run` continues the stored history. A file holds no code, so the model and what
-    belongs to it are given again. The mesh comes from the file: whatever needs it is a function.
-
-    Args:
-        path: The file.
-        model: The model, or a function from the mesh to the model.
-        t: The `Constant` that the coefficients use as the time, or a function from the mesh to a
-            `Function` in "R", called before the others. It is set to the stored time.
-        bcs: A function from the density's space to the signal's `DirichletBC`s.
-        solver_parameters: As for a new stepper.
-        options_prefix: As for a new stepper.
-        comm: The ranks to run on.
-    """
-    path = _checked_path(path)
-    if not (isinstance(model, KellerSegel) or _is_function(model)):
-        raise TypeError(f"model must be a KellerSegel or a function mesh -> model, got {model!r}")
-    if not (bcs is None or _is_function(bcs)):
-        raise TypeError(
-            "bcs must be a function of the restored space, such as "
-            f"lambda space: DirichletBC(space, 1.0, 2); got {bcs!r}"
-        )
-    with stop_annotating():
-        fields, record, columns = archive.read(path, comm)
-    space, times = fields["density"].function_space(), record["times"]
-    clock = _clock(t, space.mesh(), record)
-    model = _model(model, space.mesh())
-    conditions = None if bcs is None else bcs(space)
-    with stop_annotating():
-        past = [
-            State(time, np.array([fields[name].dat.data_ro for name in _names("past", age)]))
-            for age, time in enumerate(times)
-        ]
-        density, signal = (
-            fd.Function(space, fields[key].dat, name)
-            for key, name in zip(_FIELDS, record["names"], strict=True)
-        )
-        # A higher-order step may leave a small dip, which new initial data must not have.
-        density.dat.data[:] = np.maximum(density.dat.data_ro, 0)
-        scheme = dict(record["scheme"])
-        stepper = _SCHEMES[scheme.pop("name")](
-            model,
-            density,
-            record["dt"],
-            signal=signal,
-            t=clock,
-            bcs=conditions,
-            tolerance=record["tolerance"],
-            solver_parameters=solver_parameters,
-            options_prefix=options_prefix,
-            **scheme,
-        )
-        changes = _changes(record, stepper, past[0])
-        stepper._work.resume(
-            past[::-1], record["origin"], record.get("changed_at", []), bool(changes)
-        )
-    stepper.refinement = record["refinement"] and Refinement(**record["refinement"])
-    stepper.steps = record["steps"]
-    vars(stepper.statistics).update(record["statistics"])
-    if stored := record["history"]:
-        history = History._restored(comm, columns, stored["centre"], stored["undefined"])
-        for index, time in enumerate(stored["snapshots"]):
-            history.snapshots.append(Snapshot(time, *map(fields.get, _names("snapshot", index))))
-        stepper.history, stepper._continue_history = history, True
-    if changes:
-        warn_user(f"the restart has another model than the checkpoint: {'; '.join(changes)}")
-    return stepper
-
-
-def _contents(stepper: Stepper) -> archive.Contents:
-    work, history, refinement = stepper._work, stepper.history, stepper.refinement
-    past = work.past[::-1]
-    rows: dict[str, np.ndarray] = {}
-    for age, state in enumerate(past):
-        rows |= zip(_names("past", age), state.values, strict=True)
-    for index, snapshot in enumerate([] if history is None else history.snapshots):
-        carried = [read_values(work.lineage.carry(field)) for field in snapshot[1:]]
-        rows |= zip(_names("snapshot", index), carried, strict=True)
-    fields = {name: fd.Function(work.solver.equations.space) for name in rows}
-    for name, row in rows.items():
-        fields[name].dat.data_wo[:] = row
-    data = [value for value, _ in work.solver.signal.constraint.conditions]
+def _contents(stepper: Stepper, memory: Memory) -> archive.Contents:
+    engine, history, refinement = engine_of(stepper), stepper.history, stepper.refinement
+    equations, entries = engine.equations, field_entries(stepper.model)
+    fields: dict[str, fd.Function] = {}
+    for age, values in enumerate(memory.values[::-1]):
+        for entry, row in zip(entries, values, strict=True):
+            fields[stored_name(entry["title"], index=age)] = field = fd.Function(equations.space)
+            field.dat.data_wo[:] = row
+    description, marks = engine.describe(memory.values[-1]), marks_of(engine.lineage)
+    columns = {f"marks_{level}": rows for level, rows in enumerate(marks)}
+    if marks:
+        fields[ROOT] = fd.Function(fd.FunctionSpace(engine.lineage.root, "CG", 1))
     record = {
         "scheme": _scheme(stepper),
-        "times": [float(state.t) for state in past],
-        "origin": float(work.origin),
+        "fields": entries,
+        "names": [field.name() for field in stepper.fields.values()],
+        "times": memory.times[::-1],
+        "gains": [gains.tolist() for gains in memory.gains[::-1]],
+        "notes": memory.notes,
+        "marks": len(marks),
         "dt": stepper.dt,
         "tolerance": stepper.tolerance and float(stepper.tolerance),
-        "refinement": refinement and _plain(asdict(refinement)),
+        "refinement": refinement and plain(asdict(refinement)),
         "steps": stepper.steps,
-        "statistics": _plain(asdict(stepper.statistics)),
-        "names": [stepper.density.name(), stepper.signal.name()],
-        "model": _outline(stepper),
-        "fingerprint": work.solver.fingerprint(past[0].values),
-        "changed_at": list(map(float, work.changed_at)),
-        "uses_clock": work.stages.clock in {*work.solver.equations.inputs, *inputs(*data)},
+        "statistics": plain(asdict(stepper.statistics)),
+        "model": outline(stepper.model, equations.flux, description["bcs"]),
+        "fingerprint": description["fingerprint"],
+        "uses_clock": description["uses_clock"],
         "history": None,
     }
-    if history is not None:
+    if history is not None and engine.recorder is not None:
+        history = engine.recorder.history
+        columns |= engine.recorder.columns()
+        for index, snapshot in enumerate(history.snapshots):
+            for entry in entries:
+                carried = engine.lineage.carry(snapshot.fields[entry["name"]])
+                fields[stored_name(entry["title"], "snapshot", index)] = as_plain(carried)
         record["history"] = {
             "centre": history.centre and list(map(float, history.centre)),
+            "offset": engine.recorder.offset.tolist(),
             "undefined": history.undefined,
             "snapshots": [float(snapshot.t) for snapshot in history.snapshots],
         }
-    return archive.Contents(fields, record, {} if history is None else dict(history))
+    return archive.Contents(fields, record, columns)
 
 
-def _names(kind: str, index: int) -> list[str]:
-    """Those of a pair of fields in the file. The present ones are plain, for other readers."""
-    return [name if (kind, index) == ("past", 0) else f"{kind}_{index}_{name}" for name in _FIELDS]
-
-
-def _plain(values: Mapping[str, Any]) -> dict[str, Any]:
-    """The same with Python's numbers for NumPy's."""
-    return {name: np.asarray(value).tolist() for name, value in values.items()}
-
-
-def _scheme(stepper: Any) -> dict[str, Any]:
+def _scheme(stepper: Stepper) -> dict[str, Any]:
     name = type(stepper).__name__
-    if _SCHEMES.get(name) is not type(stepper):
+    if SCHEMES.get(name) is not type(stepper):
         raise TypeError(
-            f"a checkpoint can restore only {', '.join(_SCHEMES)}, got {name}; "
+            f"a checkpoint can restore only {', '.join(SCHEMES)}, got {name}; "
             "use one of them, or save the fields with CheckpointFile"
         )
-    if type(stepper) is RungeKutta:
-        return {"name": name, "tableau": [stepper._tableau.A.tolist(), stepper._tableau.b.tolist()]}
+    if name == "RungeKutta":
+        return {"name": name, "tableau": engine_of(stepper).tableau}
     return {"name": name, "order": stepper.order} if name == "BDF" else {"name": name}
 
 
-def _outline(stepper: Stepper) -> dict[str, Any]:
-    """As much of the model as is plain data, to notice what a restart has forgotten."""
-    model, solver = stepper.model, stepper._work.solver
-    values = {name: getattr(model, name) for name in NAMES}
-    outline = {
-        name: float(value) if isinstance(value, Real) or is_global(value) else "an expression"
-        for name, value in values.items()
-    }
-    outline |= {"flux": type(solver.equations.flux).__name__}
-    count = len(solver.signal.constraint.conditions)
-    return outline | {"boundary": type(model.boundary).__name__, "number of bcs": count}
-
-
-def _changes(record: Mapping[str, Any], stepper: Stepper, state: State) -> list[str]:
-    """How the stepper's equations differ from the stored ones, in words."""
-    stored, changes = record["model"], {}
-    given = stepper._work.solver.fingerprint(state.values)
-    for name, (mean, size) in record.get("fingerprint", {}).items():
-        if name in given and not np.allclose(given[name], (mean, size), 0, 1e-11 * size):
-            changes[name] = f"{name} differs"
-    for name, value in _outline(stepper).items():
-        if stored.get(name, value) != value:
-            changes[name] = f"{name} was {stored[name]} and is {value}"
-    return list(changes.values())
-
-
-def _clock(given: Any, mesh: fd.MeshGeometry, record: Mapping[str, Any]) -> Clock | float:
-    now = record["times"][0]
-    if given is None:
-        if record["uses_clock"]:
-            raise ValueError(
-                "the stored run's coefficients or boundary data depend on the time; "
-                "pass the Constant that they use as t=..."
-            )
-        return now
-    clock = given(mesh) if _is_function(given) else given
-    if not is_global(clock):
-        raise TypeError(f"t must be a Constant, which is set to the stored time; got {clock!r}")
-    clock.dat.data[:] = now
-    return clock
-
-
-def _model(given: Any, mesh: fd.MeshGeometry) -> KellerSegel:
-    if not isinstance(given, KellerSegel):
-        return given(mesh)  # the stepper checks it
-    for name in NAMES:
-        if isinstance(value := getattr(given, name), Expr) and extract_domains(value):
-            raise ValueError(
-                f"{name} lives on a mesh, and a restart has its own; "
-                "pass a function from the mesh to the model"
-            )
-    return given
-
-
-def _is_function(value: object) -> bool:
-    return callable(value) and not isinstance(value, Expr | type)
-
-
-def _checked_path(path: Any) -> Path:
+def checked_path(path: Any) -> Path:
+    """The absolute path of a checkpoint."""
     return user_path(path).resolve()  # a link stays a link, and chdir does no harm

@@ -22,7 +22,7 @@ from typing import Self
 import h5py
 from mpi4py import MPI
 
-from firedrake_ks.parallel import on_root
+from firedrake_ks.support.parallel import on_root
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 # PETSc expands ${x}, MPI-IO takes "x:" for a file system, and Open MPI overflows on long names.

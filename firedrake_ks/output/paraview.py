@@ -4,27 +4,28 @@ import os
 from collections.abc import Iterable
 from itertools import takewhile
 from pathlib import Path
-from typing import TYPE_CHECKING
 from xml.etree import ElementTree
 
 import numpy as np
-from firedrake import Function, VTKFile
+from firedrake import VTKFile
 from pyadjoint import no_annotations
 
-from firedrake_ks.parallel import on_root
-from firedrake_ks.paths import user_path
-from firedrake_ks.steppers.observer import Observer, same_time
-
-if TYPE_CHECKING:
-    from firedrake_ks.steppers.base import Stepper
+from firedrake_ks.discretisation.nodes import as_plain
+from firedrake_ks.running.engine import same_time
+from firedrake_ks.running.observer import Observer
+from firedrake_ks.running.stepper import Stepper
+from firedrake_ks.support.parallel import on_root
+from firedrake_ks.support.paths import user_path
 
 
 class ParaView(Observer):
-    """A callback that writes the fields "density" and "signal" for ParaView.
+    """A callback that writes each field for ParaView, under its name.
 
         stepper.run(0.02, callback=ks.ParaView("output/run.pvd", times=[0, 0.01, 0.02]))
 
-    The mesh may change between writes. A run that starts later than an existing file does, such as
+    Those of a `KellerSegel` are "density" and "signal". The mesh may change between writes.
+
+    A run that starts later than an existing file does, such as
     a second `run` or a restart, continues that file: it keeps what lies before its start, and
     replaces what lies after. A new stepper at t = 0 starts the file afresh.
 
@@ -39,7 +40,7 @@ class ParaView(Observer):
         self._every_step = times is None
         self._file: VTKFile | None = None
 
-    def start(self, stepper: "Stepper") -> None:
+    def start(self, stepper: Stepper) -> None:
         """Open the file where the run begins, and write the start if it is due."""
         comm = stepper.density.comm
         on_root(comm, lambda: self._rewind(stepper))
@@ -49,21 +50,22 @@ class ParaView(Observer):
         self(stepper)
 
     @no_annotations
-    def __call__(self, stepper: "Stepper") -> None:
+    def __call__(self, stepper: Stepper) -> None:
         """Write the stepper's fields if they are due."""
         if self._file is None:  # called from the user's own loop over advance()
             self.start(stepper)
         elif self._is_due(stepper):
-            fields = {"density": stepper.density, "signal": stepper.signal}
-            # Views under fixed names: the user's Functions keep theirs.
-            views = [Function(f.function_space(), f.dat, name) for name, f in fields.items()]
+            titles, views = stepper.model.titles, []
+            for name, field in stepper.fields.items():  # the file is ASCII XML
+                title = titles.get(name, name).encode("ascii", "xmlcharrefreplace").decode()
+                views.append(as_plain(field, title))
             self._file.write(*views, time=float(stepper.t))
 
-    def _is_due(self, stepper: "Stepper") -> bool:
+    def _is_due(self, stepper: Stepper) -> bool:
         t, dt = float(stepper.t), float(stepper.dt)
         return self._every_step or any(same_time(t, time, dt) for time in self.times)
 
-    def _rewind(self, stepper: "Stepper") -> None:
+    def _rewind(self, stepper: Stepper) -> None:
         """Take out of the index what this run is about to compute again."""
         self.path.with_suffix("").mkdir(parents=True, exist_ok=True)
         t, dt = float(stepper.t), float(stepper.dt)
@@ -107,7 +109,7 @@ def _checked_path(path: str | os.PathLike) -> Path:
     # VTKFile puts the name into ASCII XML without escaping it.
     if not (path.name.isascii() and path.name.isprintable()) or set(path.name) & set('&<>"'):
         raise ValueError(
-            f'the file\'s name must be ASCII without & < > or ", got {path.name!r}; rename it'
+            f"the file's name must be ASCII without & < > or \", got {path.name!r}; rename it"
         )
     return path
 

@@ -17,6 +17,8 @@ LABELS = {
     "second_moment": "second moment $I$",
     "free_energy": "free energy $E$",
     "dt": r"step $\tau$",
+    "grown": "mass grown",
+    "crossed": "mass in through walls",
 }
 WIDE_RANGING = ("max", "dt", "vertices")  # over many decades, in a collapse
 MARKERS = "os^Dv<>p"
@@ -38,7 +40,7 @@ def history(
     Args:
         history: what `run` returned.
         axes: one for each column; by default a new figure. Pass them again to compare runs.
-        columns: one name or several.
+        columns: one name or several, such as "max" or, for a `System`, "v.mass".
         label: this run's name in a legend on the first panel.
         **style: for Matplotlib's `plot`, such as `color`.
     """
@@ -55,7 +57,9 @@ def history(
     t = np.asarray(history["t"])
     for ax, name in zip(axes, columns, strict=True):
         values = np.asarray(history[name], dtype=float)
-        ax.set(xlabel="$t$", ylabel=LABELS.get(name, plain(name)))
+        whose, _, name = name.rpartition(".")  # as in "v.mass"
+        title = f"{name.replace('_', ' ')} of {whose}" if whose else name
+        ax.set(xlabel="$t$", ylabel=plain(title) if whose else LABELS.get(name, plain(name)))
         ax.locator_params(axis="x", nbins=5)  # short times have long labels
         if name in undefined:
             note = plain(textwrap.fill(f"not defined: {undefined[name]}", 36))

@@ -14,8 +14,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from mpi4py import MPI
 
-from firedrake_ks.parallel import on_root
-from firedrake_ks.paths import user_path
+from firedrake_ks.support.parallel import on_root
+from firedrake_ks.support.paths import user_path
 
 
 def save(

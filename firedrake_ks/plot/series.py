@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from firedrake import Function
@@ -12,20 +12,18 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-from firedrake_ks.parallel import on_root
-from firedrake_ks.paths import user_path
+from firedrake_ks.history.table import Snapshot
 from firedrake_ks.plot import fields
 from firedrake_ks.plot.cells import Cells, Plane, check_scalar, gather
 from firedrake_ks.plot.figures import panels
-
-if TYPE_CHECKING:
-    from firedrake_ks.history import Snapshot
+from firedrake_ks.support.parallel import on_root
+from firedrake_ks.support.paths import user_path
 
 SYMBOLS = {"density": "n", "signal": "c"}
 
 
 def snapshots(
-    snapshots: Sequence["Snapshot"],
+    snapshots: Sequence[Snapshot],
     axes: Iterable[Axes] | None = None,
     *,
     field: str = "density",
@@ -39,14 +37,14 @@ def snapshots(
     Args:
         snapshots: such as `history.snapshots`. Each may have its own mesh.
         axes: one for each snapshot; by default a new figure.
-        field: "density" or "signal".
+        field: a field's name; or "density" or "signal", for the first species or signal.
         surface: draw landscapes with `surface`, in place of maps with `density`.
         shared_scale: use one scale for all panels, in place of one each.
         columns: panels in a row of a new figure.
         **options: for `density` or `surface`, such as `log=True`.
     """
     times, functions = _unpack(snapshots, field)
-    options = {"label": SYMBOLS[field]} | options
+    options = {"label": _symbol(snapshots[0], field)} | options
     # The last snapshot chooses the slice of a 3D mesh for all.
     last = gather(functions[-1], options.get("plane"))
     options["plane"] = last.plane
@@ -66,7 +64,7 @@ def snapshots(
 
 
 def animate(
-    snapshots: Sequence["Snapshot"],
+    snapshots: Sequence[Snapshot],
     path: str | PathLike,
     *,
     field: str = "density",
@@ -93,7 +91,7 @@ def animate(
     plane = gather(functions[-1], plane).plane
     frames = [gather(function, plane) for function in functions]
     norm = fields.scale(frames, log, vmin, vmax)
-    style = {"label": SYMBOLS[field]} | style
+    style = {"label": _symbol(snapshots[0], field)} | style
 
     def write() -> None:
         figure = Figure(figsize=(4.8, 4.0), dpi=dpi, layout="constrained")
@@ -120,11 +118,24 @@ def animate(
     return path
 
 
-def _unpack(snapshots: Sequence["Snapshot"], field: str) -> tuple[list[float], list[Function]]:
-    if field not in SYMBOLS:
-        raise ValueError(f'field must be "density" or "signal", got {field!r}')
+def _select(snapshot: Snapshot, field: str) -> Function:
+    named = getattr(snapshot, "fields", {})
+    if field in named:
+        return named[field]
+    if field not in SYMBOLS or getattr(snapshot, field) is None:
+        choices = [*named, *(key for key in SYMBOLS if getattr(snapshot, key) is not None)]
+        raise ValueError(f"field must be one of {', '.join(choices)}, got {field!r}")
+    return getattr(snapshot, field)
+
+
+def _symbol(snapshot: Snapshot, field: str) -> str:
+    chosen, named = _select(snapshot, field), getattr(snapshot, "fields", {})
+    return next((name for name in named if named[name] is chosen), SYMBOLS.get(field, field))
+
+
+def _unpack(snapshots: Sequence[Snapshot], field: str) -> tuple[list[float], list[Function]]:
     try:
-        pairs = [(float(snapshot.t), getattr(snapshot, field)) for snapshot in snapshots]
+        pairs = [(float(snapshot.t), _select(snapshot, field)) for snapshot in snapshots]
     except (AttributeError, TypeError):
         raise TypeError(
             f"expected a list of snapshots, got {type(snapshots).__name__}; pass history.snapshots"

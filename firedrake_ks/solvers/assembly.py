@@ -1,6 +1,6 @@
 """Forms that are assembled again and again, each into a tensor of its own."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,9 +13,9 @@ from pyop2.global_kernel import compile_global_kernel
 from pyop2.parloop import Parloop
 from ufl.algorithms import expand_derivatives
 
-from firedrake_ks.parallel import sum_over_ranks
-from firedrake_ks.physics.expressions import inputs, stamp
+from firedrake_ks.discretisation.expressions import inputs, stamp
 from firedrake_ks.solvers.convergence import SolveError
+from firedrake_ks.support.parallel import sum_over_ranks
 
 _KERNEL_EVENT = PETSc.Log.Event("KSKernel")
 
@@ -82,15 +82,15 @@ class Product:
 
 
 class Residual:
-    """A linear form in the fields n and c, and its derivatives by them."""
+    """A linear form in the fields, and its derivatives by them."""
 
-    def __init__(self, form: ufl.Form, fields: tuple[fd.Function, fd.Function]) -> None:
+    def __init__(self, form: ufl.Form, fields: Sequence[fd.Function]) -> None:
         self._form, self._fields = form, fields
         self._vector = Assembled(form)
         self._slopes: dict[int, Assembled] = {}
 
     def slope(self, field: int) -> Assembled:
-        """The derivative by n (0) or by c (1)."""
+        """The derivative by the field of this number."""
         if field not in self._slopes:
             self._slopes[field] = Assembled(fd.derivative(self._form, self._fields[field]))
         return self._slopes[field]
@@ -106,7 +106,7 @@ class Residual:
 class AffineResidual(Residual):
     """The same for an affine form, which kept matrices evaluate faster than its kernel."""
 
-    def __init__(self, form: ufl.Form, fields: tuple[fd.Function, fd.Function]) -> None:
+    def __init__(self, form: ufl.Form, fields: Sequence[fd.Function]) -> None:
         space = fields[0].function_space()
         super().__init__(ufl.replace(form, dict.fromkeys(fields, fd.Function(space))), fields)
         slopes = [expand_derivatives(fd.derivative(form, field)) for field in fields]
@@ -200,3 +200,9 @@ class ConsistentMass:
 def new_vector(space: fd.FunctionSpace) -> PETSc.Vec:
     """A vector with the space's layout."""
     return space.dof_dset.layout_vec.duplicate()
+
+
+def load(fields: Sequence[fd.Function], values: np.ndarray) -> None:
+    """Give each Function its row of owned entries."""
+    for field, row in zip(fields, values, strict=True):
+        field.dat.data_wo[:] = row

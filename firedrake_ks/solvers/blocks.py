@@ -1,6 +1,6 @@
-"""The density's and the signal's equations, each corrected for its own field."""
+"""One field's equation, corrected for that field alone."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from functools import cached_property
 from typing import cast
 
@@ -9,15 +9,15 @@ import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 from mpi4py import MPI
-from ufl.core.expr import Expr
+from ufl.algorithms import expand_derivatives
 
-from firedrake_ks.physics.equations import Equations
-from firedrake_ks.physics.expressions import value_range
-from firedrake_ks.physics.pieces import is_connected, reach_everywhere
-from firedrake_ks.physics.simplex import lumped_weights
+from firedrake_ks.discretisation.equations import Equations
+from firedrake_ks.discretisation.pieces import is_connected, reach_everywhere
+from firedrake_ks.models.system import Term
 from firedrake_ks.solvers import defaults
 from firedrake_ks.solvers.assembly import (
     AffineResidual,
+    Assembled,
     ConsistentMass,
     LumpedMass,
     Product,
@@ -27,56 +27,83 @@ from firedrake_ks.solvers.constraints import Constraint
 from firedrake_ks.solvers.linear import LinearSolver
 from firedrake_ks.solvers.options import Options
 
-DENSITY, SIGNAL = 0, 1
-Fields = tuple[fd.Function, fd.Function]
-
 _STEP_DRIFT = 1.7  # a kept preconditioner serves steps within this factor of its own
 
 
 class Block:
-    """M (u − base) / h + R(n, c) = 0 for one field u, with a kept matrix P ≈ M / h + ∂R/∂u.
+    """M (u − base) / h + R = 0 for one field u, with a kept matrix P ≈ M / h + ∂R/∂u.
 
     Attributes:
         stiffness: The largest h (∂R/∂u)_ii / m_i when P was made.
         fresh: Whether P was made for this solve.
+        exact: Whether P is remade and solved in full at each correction.
+        singular: Whether constants solve the homogeneous equation. Then the source's mean is
+            subtracted, and u has mean zero.
     """
 
-    index: int
-    residual: Residual
-    mass: LumpedMass | ConsistentMass | None
-    symmetric = False
-
-    def __init__(self, fields: Fields, volumes: np.ndarray, options: Options, name: str) -> None:
-        self.field = fields[self.index]
-        self.volumes = volumes
-        self.linear = LinearSolver(self.field.function_space(), options, name)
-        self.stiffness, self.fresh = 0.0, False
-        self.outdated = True
+    def __init__(
+        self,
+        equations: Equations,
+        index: int,
+        fields: Sequence[fd.Function],
+        constraint: Constraint,
+        options: Options,
+    ) -> None:
+        self._equations, self._fields, self.index = equations, fields, index
+        self.field, self.constraint, self.volumes = fields[index], constraint, equations.volumes
+        space, w = equations.space, fd.TestFunction(equations.space)
+        self.is_species = index in equations.species
+        self.affine = not self.is_species and equations.is_affine(index)
+        self._is_carried = Term(index, "velocity") in equations.coefficients.templates
+        form = equations.spatial_form(index, fields, w)
+        self.residual = (AffineResidual if self.affine else Residual)(form, fields)
+        self.mass: LumpedMass | ConsistentMass | None = None
+        if equations.evolves(index) and equations.flux.keeps_sign:
+            self.mass = LumpedMass(equations.mass_form(index, 1, w))
+        elif equations.evolves(index):
+            form = equations.mass_form(index, fd.TrialFunction(space), w)
+            self.mass = ConsistentMass(form, options.prefix + "mass_")
+        self.linear = LinearSolver(space, options, "" if self.is_species else "signal_")
+        self.stiffness, self.outdated = 0.0, True
+        self.fresh = self.exact = self.singular = False
         self._matrix: PETSc.Mat | None = None
-        self._product = Product(self.field.function_space())
-        self.constraint = Constraint()
+        self._product = Product(space)
         self._matrix_step = self._last_step = np.nan
 
     def prepare(self, base: np.ndarray, h: float) -> None:
         """Begin a solve."""
         self._base, self._step, self.fresh = base, h, False
-        self.residual.prepare()
+        self.update()
         if self.mass is not None:
-            self.outdated |= self.mass.assembled.is_stale()
-            self.mass.prepare()
             drift = abs(np.log(h / self._matrix_step))
             settled = abs(h / self._last_step - 1) < 1e-6
             self.outdated |= bool(drift > (1e-6 if settled else np.log(_STEP_DRIFT)))
             self._last_step = h
+        self.constraint.prepare()
+
+    def update(self) -> None:
+        """Take note of changed coefficients."""
+        changed = self.affine and self.residual.slope(self.index).is_stale()
+        self.outdated |= changed
+        self.residual.prepare()
+        if self.mass is not None:
+            self.outdated |= self.mass.assembled.is_stale()
+            self.mass.prepare()
+        elif changed or not self.affine:
+            singular, self.singular = self.singular, self._is_singular()
+            self.outdated |= singular != self.singular
 
     def correct(self) -> np.ndarray:
         """Subtract P⁻¹ (residual) from the field, and return its values."""
-        if self.outdated:
+        self.impose()
+        if self.outdated or self.exact:
             self._refresh()
         self._last_defect = self._defect()
         self._correction = self.linear.solve(self._last_defect)
         values = self.field.dat.data
         values -= self._correction
+        if self.singular:
+            values -= self.volumes.mean(values)
         return values
 
     def audit(self, scale: np.ndarray) -> list[float]:
@@ -92,119 +119,15 @@ class Block:
     def rate(self) -> np.ndarray:
         """u_t = −M⁻¹ R at the fields' present values, but zero wherever values are given."""
         if self.mass is None:
-            return np.zeros_like(self.volumes)
-        self.residual.prepare()
-        self.outdated |= self.mass.assembled.is_stale()
-        self.mass.prepare()
+            return np.zeros_like(self.volumes.shares)
+        self.update()
         return -self.mass.solve(self.residual(), self.constraint.nodes)
 
-    def _defect(self) -> np.ndarray:
-        defect = self.residual()
-        if self.mass is not None:
-            defect += self.mass.apply(self.field.dat.data_ro - self._base) / self._step
-        return defect
-
-    @PETSc.Log.EventDecorator("KSPreconditioner")
-    def _refresh(self) -> None:
-        slope = self._slope()
-        if self._matrix is None:
-            self._matrix = slope.copy()
-        else:
-            slope.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        if self.mass is not None:
-            diagonal = slope.getDiagonal()
-            lumped = self.mass.apply(np.ones_like(self.volumes))
-            local = np.nan_to_num(np.max(diagonal.array_r / lumped, initial=0.0))
-            self.stiffness = self._step * self.field.comm.allreduce(local, MPI.MAX)
-            diagonal.destroy()
-            self.mass.add_to(self._matrix, 1 / self._step)
-        self._constrain(self._matrix)
-        self.linear.set_up(self._matrix, self._method(), self.symmetric)
-        self._matrix_step, self.outdated, self.fresh = self._step, False, True
-
-    def _slope(self) -> PETSc.Mat:
-        return self.residual.slope(self.index).assemble()
-
-    def _constrain(self, matrix: PETSc.Mat) -> None:
-        pass
-
-    def _method(self) -> str:
-        stiffness = np.inf if self.mass is None else self.stiffness
-        return defaults.suitable_method(self.field.function_space(), stiffness, self.linear.method)
-
-
-class DensityBlock(Block):
-    """The equation of n. With `exact`, P is remade and solved in full at each correction."""
-
-    index = DENSITY
-
-    def __init__(
-        self, equations: Equations, fields: Fields, volumes: np.ndarray, options: Options
-    ) -> None:
-        super().__init__(fields, volumes, options, "")
-        w = fd.TestFunction(equations.space)
-        self.residual = Residual(equations.density_form(*fields, w), fields)
-        self.mass = _mass(equations, equations.density_mass, options)
-        self.exact = False
-
-    def correct(self) -> np.ndarray:
-        self.outdated |= self.exact
-        return super().correct()
-
-    def _method(self) -> str:
-        return defaults.DIRECT if self.exact else super()._method()
-
-
-class SignalBlock(Block):
-    """The equation of c, with its boundary values or its null space.
-
-    Attributes:
-        singular: Whether constants solve the homogeneous equation. Then the source's mean is
-            subtracted, and c has mean zero.
-    """
-
-    index = SIGNAL
-
-    def __init__(
-        self,
-        equations: Equations,
-        fields: Fields,
-        volumes: np.ndarray,
-        options: Options,
-        constraint: Constraint,
-    ) -> None:
-        super().__init__(fields, volumes, options, "signal_")
-        self.affine = self.symmetric = equations.production_is_affine()
-        form = equations.signal_form(*fields, fd.TestFunction(equations.space))
-        self.residual = (AffineResidual if self.affine else Residual)(form, fields)
-        self.mass = (
-            _mass(equations, equations.signal_mass, options) if equations.parabolic else None
-        )
-        self.constraint, self.singular = constraint, False
-        self._equations, self._fields = equations, fields
-        self._shares = volumes / equations.volume
-
-    def prepare(self, base: np.ndarray, h: float) -> None:
-        changed = self.affine and self.residual.slope(SIGNAL).is_stale()
-        super().prepare(base, h)
-        self.outdated |= changed
-        if changed or not self.affine:
-            singular, self.singular = self.singular, self._is_singular()
-            self.outdated |= singular != self.singular
-            self._refuse_loose_pieces()
-        if self.constraint:
-            self.constraint.prepare()
-
-    def correct(self) -> np.ndarray:
-        self.impose()
-        values = super().correct()
-        if self.singular:
-            values -= self.mean(values)
-        return values
-
-    def rate(self) -> np.ndarray:
-        self.outdated |= self.affine and self.residual.slope(SIGNAL).is_stale()
-        return super().rate()
+    def reaction(self, rate: np.ndarray) -> float:
+        """What this rank's prescribed nodes must be fed for u_t to be `rate`: Σ (M u_t + R)_i."""
+        self.update()
+        load = self.residual() + cast(LumpedMass, self.mass).apply(rate)
+        return load[self.constraint.nodes].sum()
 
     def impose(self) -> None:
         """Give the field its boundary values."""
@@ -213,34 +136,53 @@ class SignalBlock(Block):
             self.field.dat.data[self.constraint.nodes] = values
 
     def project(self) -> None:
-        """The same, keeping (εc, v) for each v inside, which is what a scheme has integrated."""
+        """The same, keeping (M u)_i at each node inside, which is what a scheme has integrated."""
         mass, nodes = self.mass, self.constraint.nodes
         if isinstance(mass, ConsistentMass):
-            self.outdated |= mass.assembled.is_stale()
-            mass.prepare()
-            gap = np.zeros_like(self.volumes)
+            self.update()
+            gap = np.zeros_like(self.volumes.shares)
             gap[nodes] = self.constraint.values() - self.field.dat.data_ro[nodes]
             self.field.dat.data[:] -= mass.solve(mass.apply(gap), nodes)
         self.impose()
 
-    def mean(self, values: np.ndarray) -> float:
-        """The mean of a field over the domain."""
-        return self.field.comm.allreduce(self._shares @ values)
-
     def subtract_mean(self, load: np.ndarray) -> None:
         """Make a load vector solvable in the singular case."""
-        load -= self.field.comm.allreduce(load.sum()) * self._shares
+        load -= self.field.comm.allreduce(load.sum()) / self.volumes.total * self.volumes.shares
 
     def _defect(self) -> np.ndarray:
-        defect = super()._defect()
+        defect = self.residual()
+        if self.mass is not None:
+            defect += self.mass.apply(self.field.dat.data_ro - self._base) / self._step
         if self.constraint:
             defect[self.constraint.nodes] = 0
         if self.singular:
             self.subtract_mean(defect)
         return defect
 
-    def _slope(self) -> PETSc.Mat:
-        return self.residual.slope(SIGNAL).current() if self.affine else super()._slope()
+    @PETSc.Log.EventDecorator("KSPreconditioner")
+    def _refresh(self) -> None:
+        assembled = self.residual.slope(self.index)
+        slope = assembled.current() if self.affine else assembled.assemble()
+        if self._matrix is None:
+            self._matrix = slope.copy()
+        else:
+            slope.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        if self.mass is not None:
+            diagonal = slope.getDiagonal()
+            lumped = self.mass.apply(np.ones_like(self.volumes.shares))
+            local = np.nan_to_num(np.max(diagonal.array_r / lumped, initial=0.0))
+            self.stiffness = self._step * self.field.comm.allreduce(local, MPI.MAX)
+            diagonal.destroy()
+            self.mass.add_to(self._matrix, 1 / self._step)
+        self._constrain(self._matrix)
+        self.linear.set_up(self._matrix, self._method(), self.affine and not self._is_carried)
+        self._matrix_step, self.outdated, self.fresh = self._step, False, True
+
+    def _method(self) -> str:
+        if self.exact:
+            return defaults.DIRECT
+        stiffness = np.inf if self.mass is None else self.stiffness
+        return defaults.suitable_method(self._equations.space, stiffness, self.linear.method)
 
     def _constrain(self, matrix: PETSc.Mat) -> None:
         if self.constraint:
@@ -252,33 +194,43 @@ class SignalBlock(Block):
         if self.singular:
             pin(matrix, [0])
 
-    def _refuse_loose_pieces(self) -> None:
-        """One mean can be fixed, but not one on each of several pieces of the mesh."""
-        equations = self._equations
-        if equations.parabolic or equations.range("alpha")[0] > 0 or self._is_connected:
-            return
-        uptake = equations.slope("production", "c", *self._fields)
-        held = lumped_weights(equations.space, equations.coefficient("alpha") + abs(uptake)) != 0
+    def _is_singular(self) -> bool:
+        """Whether nothing fixes the level of an elliptic field. One mean can, on a whole mesh."""
+        equations, title = self._equations, self._equations.title(self.index)
+        alpha = equations.coefficients.templates[Term(self.index, "alpha")]
+        if isinstance(alpha, fd.Constant) and float(alpha) > 0:
+            return False
+        if self.constraint and self._is_connected:
+            return False
+        held = self._hold.current() != 0
         held[self.constraint.nodes] = True
-        if not reach_everywhere(equations.space, held):
+        if not self._is_connected and not reach_everywhere(equations.space, held):
             raise ValueError(
-                "the mesh is in several pieces, and on one of them nothing fixes the signal's "
-                "level, as alpha = epsilon = 0 there; give each piece a positive alpha or "
+                f"the mesh is in several pieces, and on one of them nothing fixes the level of "
+                f"{title}, as alpha = epsilon = 0 there; give each piece a positive alpha or "
                 "Dirichlet data, or run each piece on a mesh of its own"
             )
+        singular = not self.field.comm.allreduce(bool(held.any()), MPI.LOR)
+        if singular and self._is_carried:
+            raise ValueError(
+                f"nothing fixes the level of {title}, as alpha = epsilon = 0, and with a velocity "
+                "its mean cannot; give it a positive alpha or epsilon, or an open wall"
+            )
+        return singular
+
+    @cached_property
+    def _hold(self) -> Assembled:
+        """How the terms without derivatives answer when the field rises by 1 everywhere."""
+        one = fd.Function(self._equations.space)
+        one.dat.data_wo[:] = 1
+        form = self._equations.local_form(
+            self.index, self._fields, fd.TestFunction(one.function_space())
+        )
+        return Assembled(expand_derivatives(ufl.derivative(form, self.field, one)))
 
     @cached_property
     def _is_connected(self) -> bool:
         return is_connected(self._equations.space)
-
-    def _is_singular(self) -> bool:
-        equations = self._equations
-        if equations.parabolic or self.constraint or equations.range("alpha") != (0, 0):
-            return False
-        if not equations.depends_on("production", "c"):
-            return True
-        uptake = equations.slope("production", "c", *self._fields)
-        return value_range(uptake, equations.mesh) == (0, 0)
 
 
 def pin(matrix: PETSc.Mat, local_rows: list[int]) -> None:
@@ -293,12 +245,3 @@ def pin(matrix: PETSc.Mat, local_rows: list[int]) -> None:
             entries[local_rows] *= 2
     matrix.setDiagonal(diagonal)
     diagonal.destroy()
-
-
-def _mass(
-    equations: Equations, form: Callable[[Expr, Expr], ufl.Form], options: Options
-) -> LumpedMass | ConsistentMass:
-    w = fd.TestFunction(equations.space)
-    if equations.flux.keeps_sign:
-        return LumpedMass(form(1, w))
-    return ConsistentMass(form(fd.TrialFunction(equations.space), w), options.prefix + "mass_")

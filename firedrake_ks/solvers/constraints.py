@@ -1,31 +1,25 @@
-"""Values that the signal takes on the boundary."""
+"""Values that a field takes on the boundary."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
 from ufl.core.expr import Expr
 
-from firedrake_ks.internals import dirichlet_value
-from firedrake_ks.physics.equations import Equations
-from firedrake_ks.physics.expressions import (
+from firedrake_ks.discretisation.checks import require_wall
+from firedrake_ks.discretisation.equations import Condition, Equations
+from firedrake_ks.discretisation.expressions import (
     inputs,
     stamp,
     symbolic_operators,
     with_components,
     with_constants,
 )
-from firedrake_ks.physics.potential import BoundaryPotential
+from firedrake_ks.discretisation.potential import BoundaryPotential
+from firedrake_ks.models.system import Term
 from firedrake_ks.solvers.assembly import AffineResidual, Residual
-
-
-class Condition(NamedTuple):
-    """The signal takes `value` on the walls `where`, which is a `DirichletBC`'s `sub_domain`."""
-
-    value: Expr
-    where: Any
+from firedrake_ks.support.internals import dirichlet_value
 
 
 def conditions_of(bcs: Sequence[fd.DirichletBC]) -> tuple[Condition, ...]:
@@ -34,7 +28,7 @@ def conditions_of(bcs: Sequence[fd.DirichletBC]) -> tuple[Condition, ...]:
 
 
 class Constraint:
-    """Prescribed values of c. This base prescribes none, and is false.
+    """Prescribed values of a field. This base prescribes none, and is false.
 
     Attributes:
         nodes: The constrained nodes that this rank owns.
@@ -50,12 +44,12 @@ class Constraint:
         """Evaluate the data at the present time."""
 
     def values(self) -> np.ndarray:
-        """c at `nodes`."""
+        """The field at `nodes`."""
         return np.empty(0)
 
 
-class Dirichlet(Constraint):
-    """The user's boundary conditions. Where two meet, the later wins.
+class GivenValues(Constraint):
+    """Dirichlet data. Where two meet, the later wins.
 
     Attributes:
         parts: The owned nodes of each condition.
@@ -96,19 +90,17 @@ class Dirichlet(Constraint):
 class WholeSpace(Constraint):
     """c = B ∗ g / D_c on the edge of the mesh."""
 
-    def __init__(self, equations: Equations, fields: tuple[fd.Function, fd.Function]) -> None:
-        self._equations = equations
+    def __init__(self, equations: Equations, index: int, fields: Sequence[fd.Function]) -> None:
+        self._coefficients, self._index = equations.coefficients, index
         self._potential = BoundaryPotential(equations.space)
         self.nodes = self._potential.nodes.astype(fd.utils.IntType)
-        source = equations.production_form(*fields, fd.TestFunction(equations.space))
-        self._load = (AffineResidual if equations.production_is_affine() else Residual)(
-            source, fields
-        )
+        source = equations.source_form(index, fields, fd.TestFunction(equations.space))
+        self._load = (AffineResidual if equations.is_affine(index) else Residual)(source, fields)
 
     def prepare(self) -> None:
         self._load.prepare()
-        self._diffusivity = self._equations.uniform("signal_diffusivity")
-        self._decay = self._equations.uniform("alpha") / self._diffusivity
+        self._diffusivity = self._coefficients.uniform(Term(self._index, "diffusivity"))
+        self._decay = self._coefficients.uniform(Term(self._index, "alpha")) / self._diffusivity
 
     def values(self) -> np.ndarray:
         return self._potential(self._load(), self._decay) / self._diffusivity
@@ -133,7 +125,10 @@ def checked_bcs(
         except LookupError:
             count = 0
         if not equations.mesh.comm.allreduce(count):
+            require_wall("bcs", equations.space, bc.sub_domain[-1])
             raise ValueError(f"bcs: no boundary is marked {bc.sub_domain!r}; check the markers")
-    if bcs and equations.free_space:
+    if bcs and not equations.signals:
+        raise ValueError("bcs are for the first signal, and there is none; use a field's walls")
+    if bcs and equations.signals[0] in equations.structure.unbounded:
         raise ValueError("FreeSpace sets the signal on the whole boundary; drop bcs, or use NoFlux")
     return bcs

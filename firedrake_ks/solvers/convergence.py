@@ -1,7 +1,9 @@
 """When a nonlinear solve has converged, in any units."""
 
+import weakref
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from firedrake.exceptions import ConvergenceError
@@ -127,3 +129,9 @@ def skips_convergence(snes: PETSc.SNES, options: Mapping[str, object]) -> bool:
     """Whether this solver's options ask for a fixed amount of work, solved or not."""
     is_linear = snes.getType() in ("ksponly", "ksptransposeonly")
     return is_linear or options.get("snes_convergence_test") == "skip"
+
+
+def weakly(method: Any) -> Callable[..., Any]:
+    """A SNES's callback that does not keep its owner: a cycle through PETSc is never collected."""
+    owner, function = weakref.proxy(method.__self__), method.__func__
+    return lambda snes, *arguments: function(owner, *arguments)

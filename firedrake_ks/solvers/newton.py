@@ -1,7 +1,6 @@
 """Newton's method on all fields at once, with the exact Jacobian of a mixed form."""
 
-import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import firedrake as fd
@@ -10,9 +9,9 @@ import ufl
 from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 
-from firedrake_ks.parallel import sum_over_ranks
 from firedrake_ks.solvers import defaults
-from firedrake_ks.solvers.blocks import SignalBlock, pin
+from firedrake_ks.solvers.assembly import load
+from firedrake_ks.solvers.blocks import Block, pin
 from firedrake_ks.solvers.convergence import (
     ROUND_OFF,
     Criterion,
@@ -21,8 +20,10 @@ from firedrake_ks.solvers.convergence import (
     audited_error,
     outgrew_scale,
     skips_convergence,
+    weakly,
 )
 from firedrake_ks.solvers.options import Options
+from firedrake_ks.support.parallel import sum_over_ranks
 
 NEWTON_TYPES = ("newtonls", "newtontr", "newtontrdc", "ksponly")
 
@@ -63,10 +64,9 @@ class CoupledNewton:
 
         self.snes = PETSc.SNES().create(unknown.comm)
         self.snes.setOptionsPrefix(options.prefix + name)
-        proxy = weakref.proxy(self)
-        self.snes.setFunction(lambda snes, x, f: proxy._evaluate(x, f), self._f)
-        self.snes.setJacobian(lambda snes, x, a, p: proxy._update(x, a), self._matrix.petscmat)
-        self.snes.setConvergenceTest(lambda snes, its, norms: proxy._judge(its, *norms[1:]))
+        self.snes.setFunction(weakly(self._evaluate), self._f)
+        self.snes.setJacobian(weakly(self._update), self._matrix.petscmat)
+        self.snes.setConvergenceTest(weakly(self._judge))
         self.snes.setTolerances(rtol=rtol, atol=ROUND_OFF)
         with options.inserted(self._defaults):
             self.snes.setFromOptions()
@@ -82,9 +82,9 @@ class CoupledNewton:
         scale: np.ndarray,
         change: float,
         prescribed: Sequence[Prescribed],
-        singular: tuple[SignalBlock, Sequence[int]] | None,
+        singular: Mapping[int, Block],
     ) -> np.ndarray:
-        """The solution. `singular` names the fields that have constants as a null space."""
+        """The solution. `singular` has the block of each row with constants as a null space."""
         self._prescribed, self._singular = prescribed, singular
         values = self._iterate(guess, scale, change)
         if outgrew_scale(self.snes, self.snes.its, values):
@@ -110,7 +110,8 @@ class CoupledNewton:
             self._criterion.confirm(self.snes, audited_error(after, moved, effect), moved)
         return self._load(self._x.array_r)
 
-    def _judge(self, iteration: int, step: float, residual: float) -> int:
+    def _judge(self, iteration: int, norms: tuple[float, float, float]) -> int:
+        _, step, residual = norms
         if iteration == 0:
             return Reason.CONVERGED_FNORM_ABS if residual == 0 else Reason.ITERATING
         self._iterates = [self._iterates[-1], self._x.array_r.copy()]
@@ -128,12 +129,9 @@ class CoupledNewton:
 
     def _load(self, x: np.ndarray) -> np.ndarray:
         values = x.reshape(self._shape) * self._scale
-        if self._singular:
-            block, fields = self._singular
-            for field in fields:
-                values[field] -= block.mean(values[field])
-        for part, row in zip(self._unknown.subfunctions, values, strict=True):
-            part.dat.data_wo[:] = row
+        for row, block in self._singular.items():
+            values[row] -= block.volumes.mean(values[row])
+        load(self._unknown.subfunctions, values)
         return values
 
     def _evaluate(self, x: PETSc.Vec, f: PETSc.Vec) -> None:
@@ -142,17 +140,16 @@ class CoupledNewton:
     def _defect(self, x: np.ndarray) -> np.ndarray:
         values = self._load(x)
         defect = np.array(self._residual.assemble(tensor=self._vector).dat.data_ro)
-        if self._singular:
-            block, fields = self._singular
-            for field in fields:
-                block.subtract_mean(defect[field])
+        defect = defect.reshape(self._shape)
+        for row, block in self._singular.items():
+            block.subtract_mean(defect[row])
         defect *= self._rows.array_r.reshape(self._shape)
         for given in self._prescribed:
             where = np.ix_(np.array(given.fields), given.nodes)
             defect[where] = (values[where] - given.values(values)) / self._scale[where]
         return defect.ravel()
 
-    def _update(self, x: PETSc.Vec, operator: PETSc.Mat) -> None:
+    def _update(self, x: PETSc.Vec, operator: PETSc.Mat, _: PETSc.Mat) -> None:
         if self.snes.its:  # the first is there already
             self._linearise(x)
         if operator != self._matrix.petscmat:  # matrix-free, and so it learns of x
@@ -170,7 +167,7 @@ class CoupledNewton:
         matrix.diagonalScale(self._rows, None)
         size, first = self._shape[1], matrix.getOwnershipRange()[0]
         if self._singular:
-            pin(matrix, [field * size for field in self._singular[1]])
+            pin(matrix, [row * size for row in self._singular])
         for given in self._prescribed:
             rows = first + np.add.outer(size * np.array(given.fields), given.nodes).ravel()
             matrix.zeroRows(rows.astype(PETSc.IntType))

@@ -9,7 +9,7 @@ from typing import Any
 from firedrake.petsc import PETSc
 from petsctools import flatten_parameters
 
-from firedrake_ks.warn import warn_user
+from firedrake_ks.support.warn import warn_user
 
 
 class Options:
@@ -46,8 +46,7 @@ class Options:
 
     def under(self, name: str) -> dict[str, Any]:
         """Those that were given for the solver with this further prefix, without it."""
-        items = self.given.items()
-        return {key.removeprefix(name): value for key, value in items if key.startswith(name)}
+        return _under(name, self.given)
 
     def tunes_linear_solvers(self) -> bool:
         """Whether any option may have changed what a linear solve does."""
@@ -56,8 +55,7 @@ class Options:
         return any("snes_" not in name and not name.startswith(harmless) for name in names)
 
     def _in_database(self) -> dict[str, Any]:
-        items = PETSc.Options().getAll().items()
-        return {key.removeprefix(self.prefix): v for key, v in items if key.startswith(self.prefix)}
+        return _under(self.prefix, PETSc.Options().getAll())
 
     @contextmanager
     def inserted(self, defaults: Mapping[str, Any] | None = None) -> Iterator[None]:
@@ -87,6 +85,12 @@ class Options:
                 f"no solver has read the solver_parameters {', '.join(unused)}; "
                 "check their spelling, and that they suit the solver in use"
             )
+
+
+def _under(prefix: str, options: Mapping[str, Any]) -> dict[str, Any]:
+    """The one place where options are filtered: those with this prefix, without it."""
+    items = options.items()
+    return {key.removeprefix(prefix): value for key, value in items if key.startswith(prefix)}
 
 
 def _python_type(option: str, value: Any) -> str:

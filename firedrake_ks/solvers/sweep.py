@@ -1,14 +1,12 @@
 """The fast strategy: a SNES that accelerates block Gauss-Seidel sweeps."""
 
-import weakref
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from firedrake_ks.parallel import sum_over_ranks
-from firedrake_ks.solvers.blocks import DENSITY, Block
+from firedrake_ks.solvers.blocks import Block
 from firedrake_ks.solvers.convergence import (
     ROUND_OFF,
     Criterion,
@@ -16,8 +14,10 @@ from firedrake_ks.solvers.convergence import (
     SolveError,
     audited_error,
     skips_convergence,
+    weakly,
 )
 from firedrake_ks.solvers.options import Options
+from firedrake_ks.support.parallel import sum_over_ranks
 
 
 class Sweeps:
@@ -30,7 +30,9 @@ class Sweeps:
     def __init__(
         self, blocks: Sequence[Block], options: Options, rtol: float, name: str = ""
     ) -> None:
-        self._blocks = blocks
+        self.blocks, indices = blocks, [block.index for block in blocks]
+        in_a_row = indices == list(range(indices[0], indices[-1] + 1))
+        self.rows = slice(indices[0], indices[-1] + 1) if in_a_row else indices  # a view, if it can
         field = blocks[0].field
         self._comm = field.comm
         self._shape = len(blocks), field.dof_dset.size
@@ -38,22 +40,20 @@ class Sweeps:
         self._function = self._unknown.duplicate()
         self.snes = PETSc.SNES().create(self._comm)
         self.snes.setOptionsPrefix(options.prefix + name)
-        # Through a weak proxy: a cycle through PETSc would never be collected.
-        proxy = weakref.proxy(self)
-        self.snes.setFunction(lambda snes, x, f: proxy._evaluate(x, f), self._function)
-        self.snes.setConvergenceTest(lambda snes, its, norms: proxy._judge(norms[2]))
+        self.snes.setFunction(weakly(self._evaluate), self._function)
+        self.snes.setConvergenceTest(weakly(self._test))
         self.snes.setTolerances(rtol=rtol, atol=ROUND_OFF, max_it=60)
         with options.inserted({name + key: value for key, value in self._defaults().items()}):
             self.snes.setFromOptions()
         self._unchecked = skips_convergence(self.snes, options.under(name))
         self.sweeps = 0
 
-    def solve(self, scale: np.ndarray, change: float, mass: float | None = None) -> None:
-        """Iterate to convergence. Each sweep rescales the density to `mass`, if that is given."""
-        self._scale, self._mass, self.sweeps = scale, mass, 0
+    def solve(self, scale: np.ndarray, change: float, masses: Mapping[int, float]) -> None:
+        """Iterate to convergence. Each sweep rescales the species in `masses` to theirs."""
+        self._scale, self._masses, self.sweeps = scale, masses, 0
         self._criterion = Criterion(change, patience=12)
         with self._unknown as entries:
-            for row, block in enumerate(self._blocks):
+            for row, block in enumerate(self.blocks):
                 np.divide(
                     block.field.dat.data_ro, scale[row], out=entries.reshape(self._shape)[row]
                 )
@@ -77,16 +77,19 @@ class Sweeps:
     def _judge(self, norm: float) -> int:
         return self._criterion.judge(self.snes, norm, self._audit)
 
+    def _test(self, iteration: int, norms: tuple[float, float, float]) -> int:
+        return self._judge(norms[2])
+
     def _audit(self) -> float:
         """The error before the last sweep, or 0 if its corrections can be taken for that."""
-        if not (self.snes.hasNPC() or any(block.linear.is_tuned for block in self._blocks)):
+        if not (self.snes.hasNPC() or any(block.linear.is_tuned for block in self.blocks)):
             return 0.0
-        squares = [block.audit(row) for block, row in zip(self._blocks, self._scale, strict=True)]
+        squares = [block.audit(row) for block, row in zip(self.blocks, self._scale, strict=True)]
         norms = np.sqrt(sum_over_ranks(self._comm, squares))
         return float(np.linalg.norm([audited_error(*row) for row in norms]))
 
     def _load(self, scaled: np.ndarray) -> None:
-        for row, block in enumerate(self._blocks):
+        for row, block in enumerate(self.blocks):
             values = block.field.dat.data_wo
             np.multiply(scaled.reshape(self._shape)[row], self._scale[row], out=values)
 
@@ -96,10 +99,10 @@ class Sweeps:
         scaled = unknown.array_r.reshape(self._shape)
         self._load(scaled)
         with function as entries:
-            for row, block in enumerate(self._blocks):
+            for row, block in enumerate(self.blocks):
                 values = block.correct()
-                if block.index == DENSITY and self._mass is not None:
-                    values *= self._mass / self._comm.allreduce(block.volumes @ values)
+                if block.index in self._masses:
+                    values *= self._masses[block.index] / block.volumes.integral(values)
                 entries.reshape(self._shape)[row] = scaled[row] - values / self._scale[row]
 
 
@@ -119,6 +122,7 @@ class PicardSweeps(Sweeps):
                 f"got {self._tolerance} and {self._cap}"
             )
         super().__init__(blocks, options, rtol)
+        self._species = [block.is_species for block in blocks]
         self.capped = False
 
     def _defaults(self) -> dict[str, object]:
@@ -126,7 +130,7 @@ class PicardSweeps(Sweeps):
         return plain | {"snes_max_it": self._cap}
 
     def _judge(self, norm: float) -> int:
-        correction = self._function.array_r.reshape(self._shape)[0] * self._scale[0]
+        correction = (self._function.array_r.reshape(self._shape) * self._scale)[self._species]
         largest = self._comm.allreduce(np.max(abs(correction), initial=0.0), MPI.MAX)
         if self._audit() > max(100 * norm, 1e-9):
             return Reason.DIVERGED_LINEAR_SOLVE

@@ -1,1 +1,1 @@
-"""Time schemes, which turn a step into stages, and the loop that runs them."""
+"""Time schemes, and the one accepted step that they make."""

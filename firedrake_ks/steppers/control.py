@@ -4,42 +4,54 @@ import numpy as np
 from mpi4py import MPI
 
 from firedrake_ks.adaptivity.indicator import spread
-from firedrake_ks.parallel import sum_over_ranks
 from firedrake_ks.solvers.stage import StageSolver
 
 FAILURE_FACTOR = 0.25  # after a solve that failed, or a density that turned negative
 MAX_REJECTIONS = 40
 
 
-def relative_error(solver: StageSolver, error: np.ndarray, values: np.ndarray) -> float:
-    """The larger of ‖e‖₁ / ‖u‖₁ and max |e| / (the range of u), for n and a parabolic c.
+class ErrorMeasure:
+    """Judges the tries of one step from the values `start`."""
 
-    The first sees every core that holds mass. The second sees a peak that holds next to none, and
-    a small perturbation of a uniform state.
-    """
-    count = 2 if solver.equations.parabolic else 1
-    error, values = abs(error[:count]), values[:count]
-    sums = sum_over_ranks(solver.comm, [error @ solver.volumes, abs(values) @ solver.volumes])
-    peaks = np.max([error, values, -values], axis=2, initial=-np.inf)
-    solver.comm.Allreduce(MPI.IN_PLACE, peaks, op=MPI.MAX)
-    ranges = list(map(spread, -peaks[2], peaks[1]))
-    return float(np.max([sums[0] / (sums[1] + 1e-300), peaks[0] / ranges]))
+    def __init__(self, solver: StageSolver, start: np.ndarray) -> None:
+        self._solver, self._start = solver, start
+        self._floors: np.ndarray | None = None
+
+    def relative(self, error: np.ndarray, values: np.ndarray) -> float:
+        """The largest of ‖e‖₁ / ‖u‖₁ and max |e| / (the range of u), over the evolving fields.
+
+        The first sees every core that holds mass. The second sees a peak that holds next to none,
+        and a small perturbation of a uniform state.
+        """
+        solver, rows = self._solver, list(self._solver.equations.structure.evolving)
+        error, values = abs(error[rows]), values[rows]
+        errors, masses = solver.volumes.integral(np.array([error, abs(values)]))
+        peaks = np.max([error, values, -values, abs(self._start[rows])], axis=2, initial=-np.inf)
+        solver.comm.Allreduce(MPI.IN_PLACE, peaks, op=MPI.MAX)
+        sizes = np.array([masses + 1e-300, list(map(spread, -peaks[2], peaks[1]))])
+        # A field that starts from nothing may grow like a power of t, and its relative error is
+        # then the same in any step. So it is measured against its size in the first try.
+        if self._floors is None and np.isfinite(sizes).all():
+            self._floors = sizes * (peaks[3] == 0)
+        floors = 0.0 if self._floors is None else self._floors
+        return float(np.max([errors, peaks[0]] / np.maximum(sizes, floors)))
 
 
 def turned_negative(
     solver: StageSolver, old: np.ndarray, new: np.ndarray, tolerance: float
 ) -> bool:
-    """Whether the density fell below −tolerance · mean, where a smaller step would prevent it."""
-    if not solver.invariants.keeps_sign:
+    """Whether a density fell below −tolerance · mean, where a smaller step would prevent it."""
+    rows = [i for i in solver.equations.species if i in solver.signs.kept]
+    if not rows:
         return False
-    peaks = np.max([-old[0], -new[0], new[0]], axis=1, initial=-np.inf)
+    peaks = np.max([-old[rows], -new[rows], new[rows]], axis=2, initial=-np.inf)
     solver.comm.Allreduce(MPI.IN_PLACE, peaks, op=MPI.MAX)
-    if peaks[1] <= 0:
+    if (peaks[1] <= 0).all():
         return False
-    mean = solver.comm.allreduce(solver.volumes @ new[0]) / solver.volume
     # A dip that an earlier step left can deepen with the drift, however small this step is.
-    inherited = min(1.2 * peaks[0], tolerance * peaks[2])
-    return bool(peaks[1] > max(tolerance * mean, inherited))
+    inherited = np.minimum(1.2 * peaks[0], tolerance * peaks[2])
+    allowed = np.maximum(tolerance * abs(solver.volumes.mean(new[rows])), inherited)
+    return bool((peaks[1] > allowed).any())
 
 
 def step_factor(error_ratio: float, order: int, scheme_order: int) -> float:

@@ -6,9 +6,10 @@ import firedrake as fd
 import numpy as np
 from ufl.core.expr import Expr
 
-from firedrake_ks.parallel import sum_over_ranks
-from firedrake_ks.physics.expressions import inputs, stamp
-from firedrake_ks.solvers.constraints import Condition, conditions_of
+from firedrake_ks.discretisation.equations import Condition
+from firedrake_ks.discretisation.expressions import inputs, stamp
+from firedrake_ks.solvers.constraints import conditions_of
+from firedrake_ks.support.parallel import sum_over_ranks
 
 
 class Watch:
@@ -31,7 +32,7 @@ class Watch:
         self._root = mesh.coordinates, _bytes(mesh.coordinates)
         self._meshes, self._comm = [self._root], mesh.comm
         self.conditions: tuple[Condition, ...] = ()
-        self._accepted = self.conditions
+        self._accepted: Sequence[Condition] = ()
         self._stamp: list = []
         self._take(conditions_of(bcs))
         self.accept()
@@ -57,7 +58,7 @@ class Watch:
             raise ValueError(
                 "the mesh's coordinates have changed since the stepper was built, and the model "
                 "has no term for a moving mesh; move them back, or build a new stepper from "
-                "stepper.density, with t=stepper.t"
+                "stepper.fields, with t=stepper.t"
             )
         for item, flag in zip(self._watched, everywhere, strict=True):
             if flag:  # write access, so that all ranks' caches and halos go stale together

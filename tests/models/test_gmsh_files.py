@@ -10,7 +10,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import firedrake_ks as ks
-from firedrake_ks.parallel import on_root
+from firedrake_ks.support.parallel import on_root
 
 FILES = Path(__file__).parent / "meshes"
 FORMS = [f"{version}_{form}" for version in ("2.2", "4.1") for form in ("text", "binary")]

@@ -11,7 +11,7 @@ import pytest
 
 import firedrake_ks as ks
 from firedrake_ks.output import archive
-from firedrake_ks.parallel import on_root
+from firedrake_ks.support.parallel import on_root
 from restarts import DT, MODEL, child, new_stepper, wait_for
 
 
@@ -158,4 +158,4 @@ def test_space_asked_for_is_enough_and_not_four_times_too_much(make, tmp_path):
     field = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
     contents = archive.Contents({"density": field}, {}, {"t": np.zeros(9)})
     archive.write(tmp_path / "run.h5", contents)
-    assert 1 < archive._size_bound(mesh, contents) / (tmp_path / "run.h5").stat().st_size < 4
+    assert 1 < archive._size_bound(contents) / (tmp_path / "run.h5").stat().st_size < 4

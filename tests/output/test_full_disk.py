@@ -13,7 +13,7 @@ import errno, os, resource, sys
 sys.path.insert(0, {str(Path(__file__).parents[1])!r})
 from restarts import *
 from firedrake_ks.output import archive, disk
-from firedrake_ks.parallel import on_root
+from firedrake_ks.support.parallel import on_root
 
 comm, save, share = fd.COMM_WORLD, archive._File.save_function, disk.Draft._shared_memory
 stepper, checkpoint = new_stepper(), ks.Checkpoint("disk/run.h5", every=1)

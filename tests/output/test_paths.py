@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 
 import firedrake_ks as ks
 from firedrake_ks.output import disk
-from firedrake_ks.parallel import on_root
-from firedrake_ks.paths import user_path
+from firedrake_ks.support.parallel import on_root
+from firedrake_ks.support.paths import user_path
 from restarts import DT, MODEL, new_stepper
 
 CHAMBER = Path(__file__).parents[1] / "models" / "meshes" / "chamber_4.1_text.msh"

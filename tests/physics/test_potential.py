@@ -6,7 +6,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from firedrake_ks.data import graded_mesh
-from firedrake_ks.physics.potential import BoundaryPotential, fundamental_solution
+from firedrake_ks.discretisation.potential import BoundaryPotential, fundamental_solution
 
 
 def vertices(mesh):

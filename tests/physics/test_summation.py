@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from firedrake_ks.physics.potential import fundamental_solution, heat_kernel_quadrature
-from firedrake_ks.physics.summation import BoxSum, TreeSum, box_lattice
+from firedrake_ks.discretisation.potential import fundamental_solution, heat_kernel_quadrature
+from firedrake_ks.discretisation.summation import BoxSum, TreeSum, box_lattice
 
 
 def lattice_and_faces(*axes):

@@ -95,7 +95,7 @@ def test_large_meshes_get_multigrid_and_use_their_hierarchy(monkeypatch):
         with monkeypatch.context() as patch:
             patch.setattr("firedrake_ks.solvers.defaults.direct_limit", lambda space: 100)
             stepper = finished(TIGHT, dt=5e-3, density=small.bump(mesh=mesh))
-        assert stepper._work.solver.signal.linear.ksp.pc.getType() == expected
+        assert stepper._integrator.work.solver.blocks[1].linear.ksp.pc.getType() == expected
         assert stepper.statistics.fallbacks == 0
         assert small.gap(stepper, direct) < 1e-8
 

@@ -1,0 +1,1 @@
+"""The same operations on `firedrake.adjoint`'s tape, and their derivatives."""

@@ -1,1 +1,0 @@
-"""Derivatives of the stage problem, by its data and by the coefficients. No tape is known here."""

@@ -1,0 +1,144 @@
+"""Refusals of a model that has no meaning on its mesh. Each raises on every rank."""
+
+import math
+from collections.abc import Sequence
+
+import firedrake as fd
+import ufl
+from ufl.core.expr import Expr
+
+from firedrake_ks.discretisation.equations import Equations
+from firedrake_ks.discretisation.expressions import inputs, terminals, value_range
+from firedrake_ks.models.system import Term
+from firedrake_ks.models.values import check_range, is_law
+from firedrake_ks.models.walls import EVERYWHERE, FreeSpace
+
+
+def check_coefficients(equations: Equations) -> None:
+    """Refuse coefficients that are out of range, among those that hold no field."""
+    coefficients = equations.coefficients
+    ranges = {
+        term: _checked_range(equations, term, ())
+        for term in coefficients.templates
+        if not coefficients.fields_in(term) and term.role != "wall"
+    }
+    for i in equations.signals:
+        terms = [Term(i, role) for role in ("epsilon", "diffusivity", "alpha")]
+        epsilon, diffusivity, alpha = (ranges.get(term, (math.nan, math.nan)) for term in terms)
+        labels = [coefficients.entries[term].label for term in terms]
+        if epsilon[0] == 0 < epsilon[1]:
+            raise ValueError(
+                f"{labels[0]} must be zero everywhere or positive everywhere, got both"
+            )
+        if epsilon[1] == diffusivity[1] == alpha[0] == 0:
+            raise ValueError(f"{labels[1]} must be positive when epsilon and alpha are 0")
+    if isinstance(equations.model.boundary, FreeSpace):
+        _check_free_space(equations)
+
+
+def check_at_fields(
+    equations: Equations, fields: Sequence[fd.Function], roles: Sequence[str] = ()
+) -> None:
+    """Refuse the others, or those in `roles`: they hold fields, or belong to walls."""
+    coefficients = equations.coefficients
+    for term, template in coefficients.templates.items():
+        is_field = any(template is stand_in for stand_in in coefficients.stand_ins)
+        is_left = (coefficients.fields_in(term) and not is_field) or term.role == "wall"
+        if is_left and (term.role in roles or not roles):
+            _checked_range(equations, term, fields)
+
+
+def range_depends_on(equations: Equations, clock: fd.Constant | fd.Function) -> bool:
+    """Whether a coefficient that must not be negative changes with this time."""
+    coefficients = equations.coefficients
+    pairs = coefficients.templates.items()
+    return clock in set(inputs(*(x for term, x in pairs if coefficients.entries[term].nonnegative)))
+
+
+def check_walls(equations: Equations) -> None:
+    """Refuse a wall that the mesh does not have."""
+    for name, item in equations.model.fields.items():
+        for where in item.walls:
+            for wall in [where] if where == EVERYWHERE else where:
+                require_wall(f"the walls of {name}", equations.space, wall)
+
+
+def require_wall(label: str, space: fd.FunctionSpace, wall: int | str) -> None:
+    """Refuse an id that marks no part of the boundary, and name those that do."""
+    outer = fd.Function(space)
+    outer.dat.data_wo_with_halos[space.boundary_nodes(EVERYWHERE)] = 1
+    is_outer = outer.dat.data_ro_with_halos > 0
+
+    def exists(marker: object) -> bool:
+        return bool(space.comm.allreduce(int(is_outer[space.boundary_nodes(marker)].any())))
+
+    markers = sorted(map(int, space.mesh().exterior_facets.unique_markers))
+    if wall not in (*markers, EVERYWHERE) or not exists(wall):
+        valid = ", ".join(repr(marker) for marker in (*markers, EVERYWHERE) if exists(marker))
+        remedy = f"choose from {valid}" if valid else "this mesh has no boundary"
+        raise ValueError(f"{label}: no boundary is marked {wall!r}; {remedy}")
+
+
+def refuse_frozen_clock(equations: Equations, clock: fd.Constant | fd.Function) -> None:
+    """Refuse a callable that turns the time into a number, as math.sin(t) does."""
+    coefficients, now = equations.coefficients, float(clock)
+    for entry in filter(lambda entry: is_law(entry.value), coefficients.entries.values()):
+        first = coefficients.template(entry)
+        clock.dat.data[:] = now + 0.37 * (abs(now) or 1)
+        try:
+            second = coefficients.template(entry)
+        finally:
+            clock.dat.data[:] = now
+        if _own_numbers(first, second) != _own_numbers(second, first):
+            raise TypeError(
+                f"{entry.label} turns the time into a plain number, which would never change; "
+                "build it from UFL's functions of t, not from math's or float(t)"
+            )
+
+
+def _own_numbers(expression: Expr, other: Expr) -> list[bytes]:
+    """The values of the Constants that `other` does not hold."""
+    own = terminals(expression) - terminals(other)
+    return sorted(item.dat.data_ro.tobytes() for item in own if isinstance(item, fd.Constant))
+
+
+def _checked_range(
+    equations: Equations, term: Term, fields: Sequence[fd.Function]
+) -> tuple[float, float]:
+    coefficients = equations.coefficients
+    entry, value = coefficients.entries[term], coefficients.at(term, fields)
+    if term.role == "wall" and not isinstance(value, fd.Constant):
+        # What it is away from its wall does not matter.
+        on_wall = fd.Function(equations.space)
+        on_wall.dat.data_wo_with_halos[equations.space.boundary_nodes(term.which[0])] = 1  # type: ignore[index]
+        value = ufl.conditional(ufl.gt(on_wall, 0.5), value, 0)
+    least, greatest = value_range(value, equations.mesh)
+    is_round_off = bool(fields or value.ufl_shape) and -1e-12 * greatest < least < 0
+    check_range(entry.label, 0 if is_round_off else least, entry.nonnegative)
+    if len(value.ufl_shape) == 2:
+        twist = ufl.sqrt(ufl.inner(ufl.skew(value), ufl.skew(value)))
+        if value_range(twist, equations.mesh)[1] > 1e-12 * greatest:
+            raise ValueError(f"{entry.label} must be a symmetric matrix; take sym(...) of it")
+    return least, greatest
+
+
+def _check_free_space(equations: Equations) -> None:
+    coefficients, unbounded = equations.coefficients, equations.present_structure().unbounded
+    for i in unbounded:
+        if coefficients.range(epsilon := Term(i, "epsilon"))[1] > 0:
+            label = coefficients.entries[epsilon].label
+            raise ValueError(f"FreeSpace needs {label} = 0; otherwise use NoFlux on a wide mesh")
+        for term in Term(i, "alpha"), Term(i, "diffusivity"):
+            if math.isnan(coefficients.uniform(term)):
+                label = coefficients.entries[term].label.removeprefix("the ")
+                raise ValueError(f"FreeSpace needs a uniform {label}; use a number, or NoFlux")
+        item = equations.model.fields[equations.names[i]]
+        if item.walls or item.velocity is not None:
+            raise ValueError(
+                f"FreeSpace gives {equations.title(i)} its values at the edge, as those of pure "
+                "diffusion; drop its walls and its velocity, or use NoFlux"
+            )
+    if not unbounded:
+        terms = [Term(i, "diffusivity") for i in equations.signals]
+        label = coefficients.entries[terms[0]].label if terms else "a signal with a diffusivity"
+        raise ValueError(f"FreeSpace needs {label} > 0; otherwise use NoFlux")

@@ -1,0 +1,168 @@
+"""A model's coefficients on one mesh, each as an expression in stand-ins for the fields."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives, extract_arguments
+from ufl.algorithms.analysis import extract_type
+from ufl.classes import Condition, Derivative
+from ufl.core.expr import Expr
+from ufl.domain import extract_domains
+
+from firedrake_ks.discretisation.expressions import (
+    TINY,
+    inputs,
+    refuse_symbolic_operators,
+    terminals,
+    value_range,
+    with_components,
+    with_constants,
+)
+from firedrake_ks.models.fields import Species
+from firedrake_ks.models.system import Entry, System, Term
+from firedrake_ks.models.values import VECTOR, as_expression, call_law, is_law
+
+_TRANSPORT = ("diffusivity", "taxis", "velocity")
+
+
+class _StandIn(ufl.Coefficient):
+    """A field, as a callable sees it."""
+
+    def evaluate(self, *_: object, **__: object) -> float:
+        # UFL's own attempt to make a number of a field never ends.
+        raise TypeError("a field is not a number")
+
+    __float__ = __complex__ = evaluate
+
+
+class Coefficients:
+    """Those of `model` on the CG1 `space`. A field is known by its number in the model.
+
+    Args:
+        source: Coefficients to take over, and how to rewrite each; then no callable is run again.
+
+    Attributes:
+        entries: Each as it was given.
+        templates: Each as UFL in `stand_ins`, with a Constant for every number.
+    """
+
+    def __init__(
+        self,
+        model: System,
+        space: fd.FunctionSpace,
+        source: tuple["Coefficients", Callable[[Expr], Expr]] | None = None,
+    ) -> None:
+        self.model, self.mesh, self.entries = model, space.mesh(), model.entries()
+        self.stand_ins = [_StandIn(space) for _ in model.fields]
+        self._is_species = [isinstance(item, Species) for item in model.fields.values()]
+        if source is None:
+            self.templates = {term: self.template(entry) for term, entry in self.entries.items()}
+        else:
+            other, rewrite = source
+            stand_ins = dict(zip(other.stand_ins, self.stand_ins, strict=True))
+            self.templates = {
+                term: ufl.replace(rewrite(template), stand_ins)
+                for term, template in other.templates.items()
+            }
+        self._held = {term: self._fields_in(item) for term, item in self.templates.items()}
+
+    @cached_property
+    def inputs(self) -> list[fd.Constant | fd.Function]:
+        """The Constants and Functions in all of them."""
+        return inputs(*self.templates.values())
+
+    def of_field(self, field: int, *roles: str) -> list[Term]:
+        """The terms of this field that have one of the roles."""
+        return [term for term in self.templates if term.field == field and term.role in roles]
+
+    def at(self, term: Term, fields: Sequence[Expr] = ()) -> Expr:
+        """The coefficient at these fields.
+
+        Those of transport never see a density n ≤ 0, where a power of n has no value or no slope.
+        """
+        mapping = {}
+        for index in self._held[term]:
+            clamped = self._is_species[index] and term.role in _TRANSPORT
+            value = ufl.max_value(fields[index], TINY) if clamped else fields[index]
+            mapping[self.stand_ins[index]] = value
+        return ufl.replace(self.templates[term], mapping) if mapping else self.templates[term]
+
+    def fields_in(self, *terms: Term) -> set[int]:
+        """The fields that any of these coefficients holds."""
+        return {index for term in terms for index in self._held[term]}
+
+    def slope(self, term: Term, field: int) -> Expr:
+        """The coefficient's derivative by a field, in the stand-ins."""
+        if field not in self._held[term]:
+            return ufl.zero()
+        return expand_derivatives(ufl.diff(self.templates[term], self.stand_ins[field]))
+
+    def is_affine(self, term: Term) -> bool:
+        """Whether it is a multiple of each field, summed, plus a part that holds none."""
+        # Neither a switch such as conditional(n > 1, 1, 0) nor |∇c|² has a slope by n or c.
+        parts = [*extract_type(self.templates[term], (Condition, Derivative))]
+        parts += [self.slope(term, field) for field in self._held[term]]
+        return not any(map(self._fields_in, parts))
+
+    def range(self, term: Term, fields: Sequence[Expr] = ()) -> tuple[float, float]:
+        """The least and greatest value: of a vector's entries, or of a matrix's eigenvalues."""
+        return value_range(self.at(term, fields), self.mesh)
+
+    def uniform(self, term: Term) -> float:
+        """The coefficient's one value, or NaN if it has several."""
+        if self._held[term] or self.templates[term].ufl_shape:
+            return math.nan
+        low, high = self.range(term)
+        return low if low == high else math.nan
+
+    def is_zero(self, term: Term) -> bool:
+        """Whether it is a Constant that is 0 now. This costs next to nothing."""
+        template = self.templates[term]
+        return isinstance(template, fd.Constant) and not template.dat.data_ro.any()
+
+    def multiple_of(self, term: Term, field: int) -> float:
+        """The number a if the coefficient is a times the field, or else NaN."""
+        if self.templates[term] is self.stand_ins[field]:
+            return 1.0
+        if self._held[term] - {field} or not self.is_affine(term):
+            return math.nan
+        low, high = value_range(self.slope(term, field), self.mesh)
+        zeros = [fd.Constant(0.0)] * len(self.stand_ins)
+        return low if low == high and self.range(term, zeros) == (0, 0) else math.nan
+
+    def template(self, entry: Entry) -> Expr:
+        """The entry as UFL, or an error that names it."""
+        label, value, dimension = entry.label, entry.value, self.mesh.geometric_dimension
+        if is_law(value):
+            fields: Mapping = dict(zip(self.model.fields, self.stand_ins, strict=True))
+            value = call_law(label, value, fields)
+        value = as_expression(label, value, entry.ranks)
+        refuse_symbolic_operators(label, value)
+        if extract_arguments(value):
+            raise ValueError(f"{label} must not hold a test or trial function")
+        if entry.ranks == VECTOR and not value.ufl_shape:
+            value = ufl.as_vector([value])
+        if set(value.ufl_shape) - {dimension}:
+            raise ValueError(
+                f"{label} must have {dimension} entries along each axis, as the mesh has "
+                f"coordinates; got the shape {value.ufl_shape}"
+            )
+        if isinstance(value, ufl.constantvalue.Zero):
+            return fd.Constant(np.zeros(value.ufl_shape))
+        value = with_components(value)
+        if any(domain is not self.mesh for domain in extract_domains(value)):
+            raise ValueError(
+                f"{label} lives on another mesh than the density; "
+                "build it on the density's mesh, or interpolate it there"
+            )
+        if self._fields_in(value) and not entry.may_hold_fields:
+            raise ValueError(f"{label} must not depend on the fields; give it in x and t alone")
+        return with_constants(value)
+
+    def _fields_in(self, expression: Expr) -> set[int]:
+        leaves: Iterable = terminals(expression)
+        return {index for index, stand_in in enumerate(self.stand_ins) if stand_in in leaves}

@@ -1,0 +1,194 @@
+"""The weak forms of a model on one mesh. Each field u obeys
+
+    ε u_t = div(D ∇u − u Σ_k χ_k ∇φ_k − u v) − αu + source,
+
+where a species has ε = 1 and no α, and a signal has no χ.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple, cast
+
+import firedrake as fd
+import ufl
+from ufl.core.expr import Expr
+
+from firedrake_ks.discretisation.coefficients import Coefficients
+from firedrake_ks.discretisation.expressions import TINY
+from firedrake_ks.discretisation.fluxes import Flux, Upwind
+from firedrake_ks.discretisation.volumes import Volumes
+from firedrake_ks.models.fields import Species
+from firedrake_ks.models.system import System, Term
+from firedrake_ks.models.walls import EVERYWHERE, Dirichlet, FreeSpace
+
+Fields = Sequence[Expr]
+
+
+class Condition(NamedTuple):
+    """A field takes `value` on the walls `where`, which is a `DirichletBC`'s `sub_domain`."""
+
+    value: Expr
+    where: Any
+
+
+class Structure(NamedTuple):
+    """What the coefficients' values decide of the forms, as the numbers of fields.
+
+    Attributes:
+        evolving: Those with a time derivative: the species, and the signals with ε > 0.
+        unbounded: The signals that diffuse on through the whole space, beyond the mesh.
+    """
+
+    evolving: tuple[int, ...]
+    unbounded: tuple[int, ...]
+
+
+class Equations:
+    """The forms. A field is known by its number, which is its row in arrays of values too."""
+
+    def __init__(self, coefficients: Coefficients) -> None:
+        self.coefficients, self.model, self.mesh = (
+            coefficients,
+            coefficients.model,
+            coefficients.mesh,
+        )
+        self.space = fd.FunctionSpace(self.mesh, "CG", 1)
+        self.flux = cast(Flux, self.model.flux or Upwind())
+        self.names, self._items = tuple(self.model.fields), list(self.model.fields.values())
+        self.every = tuple(range(len(self.names)))
+        self.species = tuple(i for i in self.every if isinstance(self._items[i], Species))
+        self.signals = tuple(i for i in self.every if i not in self.species)
+
+    @classmethod
+    def of(cls, model: System, mesh: fd.MeshGeometry) -> "Equations":
+        """The model's equations on this mesh."""
+        return cls(Coefficients(model, fd.FunctionSpace(mesh, "CG", 1)))
+
+    def rewritten(self, mesh: fd.MeshGeometry, rewrite: Callable[[Expr], Expr]) -> "Equations":
+        """The same equations on a refinement, or in other Constants."""
+        space = fd.FunctionSpace(mesh, "CG", 1)
+        return Equations(Coefficients(self.model, space, (self.coefficients, rewrite)))
+
+    def title(self, field: int) -> str:
+        """What messages call the field."""
+        return self.model.title(self.names[field])
+
+    @cached_property
+    def volumes(self) -> Volumes:
+        """The lumped rule."""
+        return Volumes(self.space)
+
+    @cached_property
+    def structure(self) -> Structure:
+        """The one that the forms are written for."""
+        return self.present_structure()
+
+    def present_structure(self) -> Structure:
+        """The one that the coefficients call for now."""
+        coefficients = self.coefficients
+        elliptic = [i for i in self.signals if not coefficients.range(Term(i, "epsilon"))[1] > 0]
+        unbounded = self.signals if isinstance(self.model.boundary, FreeSpace) else ()
+        return Structure(
+            tuple(i for i in self.every if i not in elliptic),
+            tuple(i for i in unbounded if coefficients.uniform(Term(i, "diffusivity")) != 0),
+        )
+
+    def evolves(self, field: int) -> bool:
+        """Whether the field has a time derivative."""
+        return field in self.structure.evolving
+
+    def stage_form(self, fields: Fields, base: Fields, h: Expr, tests: Fields) -> ufl.Form:
+        """The weak form of m (u − base) / h + F(u), for all fields u."""
+        rates = [(field - old) / h for field, old in zip(fields, base, strict=True)]
+        return self.evolution_form(fields, rates, tests)
+
+    def evolution_form(self, fields: Fields, rates: Fields, tests: Fields) -> ufl.Form:
+        """All equations, with `rates` for the time derivatives."""
+        masses = [self.mass_form(i, rates[i], tests[i]) for i in self.structure.evolving]
+        return sum(masses) + sum(self.spatial_form(i, fields, tests[i]) for i in self.every)
+
+    def mass_form(self, field: int, rate: Expr, w: Expr) -> ufl.Form:
+        """(ε u_t, w)."""
+        if field in self.signals:
+            rate = self.coefficients.at(Term(field, "epsilon")) * rate
+        return rate * w * self._dx(field)
+
+    def spatial_form(self, field: int, fields: Fields, w: Expr) -> ufl.Form:
+        """F: all of the field's equation but its time derivative."""
+        return self.transport_form(field, fields, w) + self.local_form(field, fields, w)
+
+    def transport_form(self, field: int, fields: Fields, w: Expr) -> ufl.Form:
+        """(D ∇u − u Σ_k χ_k ∇φ_k − u v, ∇w), by the model's flux."""
+        at, terms = self.coefficients.at, self.coefficients.of_field(field, "taxis", "velocity")
+        diffusivity = at(Term(field, "diffusivity"), fields)
+
+        def drift(own: Expr) -> list[tuple[Expr, Expr]]:
+            seen = [own if index == field else value for index, value in enumerate(fields)]
+            return [
+                (at(term, seen), ufl.grad(fields[cast(int, term.which)]))
+                if term.role == "taxis"
+                else (ufl.as_ufl(1), at(term, seen))
+                for term in terms
+            ]
+
+        if not terms:
+            return self.flux.diffusion(fields[field], w, diffusivity)
+        return self.flux.transport(fields[field], w, diffusivity, drift)
+
+    def local_form(self, field: int, fields: Fields, w: Expr) -> ufl.Form:
+        """(αu − source, w), and what leaves through the walls."""
+        form = -self.source_form(field, fields, w)
+        if field in self.signals:
+            form += self._decay_form(field, fields, w)
+        walls = self.wall_form(field, fields, w)
+        return form if walls is None else form + walls
+
+    def operator_form(self, signal: int, fields: Fields, w: Expr) -> ufl.Form:
+        """A signal's transport and decay."""
+        return self.transport_form(signal, fields, w) + self._decay_form(signal, fields, w)
+
+    def source_form(self, field: int, fields: Fields, w: Expr) -> ufl.Form:
+        """(f, w) or (g, w)."""
+        return self.coefficients.at(Term(field, "source"), fields) * w * self._dx(field)
+
+    def wall_form(self, field: int, fields: Fields, w: Expr) -> ufl.Form | None:
+        """∫ (the outward flux) w over the walls that prescribe a flux, if there are any."""
+        at, item, forms = self.coefficients.at, self._items[field], []
+        speed = ufl.zero()
+        if item.velocity is not None:
+            speed = ufl.dot(at(Term(field, "velocity"), fields), ufl.FacetNormal(self.mesh))
+        for where, wall in item.walls.items():
+            values = {key: at(Term(field, "wall", (where, key)), fields) for key in vars(wall)}
+            if (flux := wall.outward_flux(fields[field], speed, values)) is not None:
+                ids = "everywhere" if where == EVERYWHERE else where
+                forms.append(flux * w * self.flux.wall_measure(self.mesh, ids))
+        return sum(forms) if forms else None
+
+    def conditions(self, field: int) -> list[Condition]:
+        """The values that the field's walls prescribe."""
+        return [
+            Condition(self.coefficients.at(Term(field, "wall", (where, "value"))), where)
+            for where, wall in self._items[field].walls.items()
+            if isinstance(wall, Dirichlet)
+        ]
+
+    def is_affine(self, field: int) -> bool:
+        """Whether the field's equation is affine in all the fields."""
+        terms = self.coefficients.of_field(field, "diffusivity", "alpha", "velocity", "wall")
+        if self.coefficients.fields_in(*terms) or self.coefficients.of_field(field, "taxis"):
+            return False
+        return self.coefficients.is_affine(Term(field, "source"))
+
+    def mobility(self, taxis: Term, fields: Fields) -> Expr:
+        """|χ| / D, with the mean eigenvalue for a matrix D."""
+        diffusivity = self.coefficients.at(Term(taxis.field, "diffusivity"), fields)
+        if diffusivity.ufl_shape:
+            diffusivity = ufl.tr(diffusivity) / diffusivity.ufl_shape[0]
+        return abs(self.coefficients.at(taxis, fields)) / (diffusivity + TINY)
+
+    def _decay_form(self, signal: int, fields: Fields, w: Expr) -> ufl.Form:
+        alpha = self.coefficients.at(Term(signal, "alpha"), fields)
+        return alpha * fields[signal] * w * self._dx(signal)
+
+    def _dx(self, field: int) -> ufl.Measure:
+        return self.flux.measure(self.mesh, field in self.species or self.evolves(field))

@@ -1,0 +1,124 @@
+"""Questions about UFL expressions, and rewrites of them."""
+
+import firedrake as fd
+import numpy as np
+import ufl
+from mpi4py import MPI
+from pyadjoint import no_annotations
+from ufl.algorithms.analysis import extract_type
+from ufl.classes import (
+    BaseFormOperator,
+    BesselFunction,
+    Coefficient,
+    GeometricQuantity,
+    Power,
+    RealValue,
+    Terminal,
+)
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import unique_pre_traversal
+
+from firedrake_ks.support.internals import with_operands
+
+TINY = 1e-100  # stands for zero in any units, and its square is still a normal number
+
+
+def terminals(expression: Expr | ufl.Form) -> set[Terminal]:
+    """The leaves of an expression or a form."""
+    return extract_type(expression, Terminal)
+
+
+def inputs(*expressions: Expr | ufl.Form) -> list[fd.Constant | fd.Function]:
+    """The Constants and Functions in the expressions, in the same order on every rank."""
+    found = {leaf for expression in expressions for leaf in terminals(expression)}
+    return [
+        leaf
+        for kind in (fd.Constant, fd.Function)
+        for leaf in sorted((f for f in found if isinstance(f, kind)), key=lambda f: f.count())
+    ]
+
+
+def stamp(items: list[fd.Constant | fd.Function]) -> list:
+    """A value that differs once any of the items has been assigned to."""
+    return [
+        item.dat.data_ro.tobytes() if isinstance(item, fd.Constant) else item.dat.dat_version
+        for item in items
+    ]
+
+
+def is_plain_number(expression: Expr) -> bool:
+    """Whether the expression holds only numbers and Constants."""
+    return not any(isinstance(t, Coefficient | GeometricQuantity) for t in terminals(expression))
+
+
+def with_constants(expression: Expr) -> Expr:
+    """The same expression with a Constant for each number, so other values reuse its kernels."""
+    if isinstance(expression, RealValue):
+        return expression if expression == -1 else fd.Constant(float(expression))  # −1 is a sign
+    if isinstance(expression, Terminal | BaseFormOperator):
+        return expression
+    operands = expression.ufl_operands
+    rewritten = [with_constants(operand) for operand in operands]
+    if isinstance(expression, BesselFunction):
+        rewritten[0] = operands[0]
+    if isinstance(expression, Power) and isinstance(exponent := operands[1], RealValue):
+        rewritten[1] = exponent if float(exponent).is_integer() else rewritten[1]
+    return with_operands(expression, rewritten)
+
+
+def with_components(expression: Expr) -> Expr:
+    """The same expression with each mixed Function written in its components."""
+    mapping = {}
+    for item in inputs(expression):
+        if isinstance(item, fd.Function) and len(item.function_space()) > 1:
+            parts = item.subfunctions
+            entries = [part[index] for part in parts for index in np.ndindex(part.ufl_shape)]
+            mapping[item] = ufl.as_vector(entries)
+    return ufl.replace(expression, mapping) if mapping else expression
+
+
+def symbolic_operators(expression: Expr) -> list[Expr]:
+    """Such as `interpolate(...)`, which no kernel can hold."""
+    return [node for node in unique_pre_traversal(expression) if isinstance(node, BaseFormOperator)]
+
+
+def refuse_symbolic_operators(name: str, expression: Expr) -> None:
+    """Refuse an expression that holds one."""
+    if found := symbolic_operators(expression):
+        raise ValueError(
+            f"{name} holds a symbolic {type(found[0]).__name__}; write its operand in its place, "
+            "or make it a Function first, with assemble(...)"
+        )
+
+
+@no_annotations
+def corner_values(expression: Expr, mesh: fd.MeshGeometry) -> np.ndarray:
+    """The values at each owned cell's vertices."""
+    # Equispaced nodes lie on the vertices, and each cell's own keep the jumps of a DG coefficient.
+    space = fd.FunctionSpace(mesh, "DG", 1, variant="equispaced")
+    if shape := expression.ufl_shape:
+        space = fd.TensorFunctionSpace(mesh, space.ufl_element(), shape=shape)
+    return fd.Function(space).interpolate(expression).dat.data_ro
+
+
+def value_range(expression: Expr, mesh: fd.MeshGeometry) -> tuple[float, float]:
+    """The least and greatest value at the cells' vertices; NaN if any is not finite.
+
+    For a vector they are those of its entries, and for a matrix those of its eigenvalues.
+    """
+    if isinstance(expression, fd.Constant) and not expression.ufl_shape:
+        value = float(expression)
+        return (value, value) if np.isfinite(value) else (np.nan, np.nan)
+    values = corner_values(expression, mesh)
+    if len(expression.ufl_shape) == 2 and np.isfinite(values).all():
+        values = np.linalg.eigvalsh(values.reshape(-1, *expression.ufl_shape))
+    return global_range(values, mesh.comm)
+
+
+def global_range(values: np.ndarray, comm: MPI.Comm) -> tuple[float, float]:
+    """The least and greatest entry over all ranks; NaN if any is not finite."""
+    bounds = np.array([np.max(-values, initial=-np.inf), np.max(values, initial=-np.inf)])
+    if not np.isfinite(values).all():
+        bounds[:] = np.inf  # MPI's maximum may drop a NaN
+    comm.Allreduce(MPI.IN_PLACE, bounds, op=MPI.MAX)
+    return (float(-bounds[0]), float(bounds[1])) if np.isfinite(bounds).all() else (np.nan, np.nan)

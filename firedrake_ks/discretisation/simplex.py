@@ -1,0 +1,160 @@
+"""The vertices and edges of a simplex, in UFL.
+
+A sum over each cell's edges is written as one integral an edge, with a single quadrature point at
+the edge's midpoint. There a P1 function's two end values follow from its value and its slope, and
+neighbouring cells see the same value of a coefficient.
+"""
+
+import hashlib
+from dataclasses import dataclass
+from functools import cache
+from itertools import combinations
+
+import firedrake as fd
+import numpy as np
+import ufl
+from FIAT.reference_element import ufc_simplex
+from finat.point_set import PointSet
+from finat.quadrature import QuadratureRule
+from pyadjoint import no_annotations
+from ufl.classes import BaseFormOperator
+from ufl.core.expr import Expr
+from ufl.domain import extract_unique_domain
+
+
+@dataclass(frozen=True)
+class Edge:
+    """The edge from vertex i to vertex j of every cell K, with barycentric coordinates λ."""
+
+    mesh: fd.MeshGeometry
+    i: int
+    j: int
+
+    @property
+    def dx(self) -> ufl.Measure:
+        """Σ_K |K| · (the integrand at this edge's midpoint)."""
+        rule = _rule(self.mesh.topological_dimension, ((self.i, self.j),))
+        return ufl.dx(domain=self.mesh, scheme=rule, degree=1)
+
+    def weight(self, diffusivity: Expr | float = 1) -> Expr:
+        """ω_ij / |K| = −∇λ_i · D ∇λ_j, for a scalar or a matrix D."""
+        first, second = self._barycentric_gradient(self.i), self._barycentric_gradient(self.j)
+        if ufl.as_ufl(diffusivity).ufl_shape:
+            return -ufl.dot(first, diffusivity * second)
+        return -ufl.dot(first, second) * diffusivity
+
+    def jump(self, u: Expr) -> Expr:
+        """u_j − u_i."""
+        return self.along(ufl.grad(u))
+
+    def along(self, vector: Expr) -> Expr:
+        """v · (x_j − x_i)."""
+        rise = ufl.dot(vector, ufl.Jacobian(self.mesh))  # from vertex 0 to each other vertex
+        return rise[self.j - 1] - rise[self.i - 1] if self.i else rise[self.j - 1]
+
+    def flow(self, vector: Expr) -> Expr:
+        """f_ij / |K| = v · (∇λ_j − ∇λ_i) / (d + 1), across the face between the dual cells."""
+        normal = self._barycentric_gradient(self.j) - self._barycentric_gradient(self.i)
+        return ufl.dot(vector, normal) / (self.mesh.topological_dimension + 1)
+
+    def _barycentric_gradient(self, vertex: int) -> Expr:
+        inverse = ufl.JacobianInverse(self.mesh)
+        rows = [inverse[k, :] for k in range(self.mesh.topological_dimension)]
+        return rows[vertex - 1] if vertex else -sum(rows[1:], rows[0])
+
+
+def edges(mesh: fd.MeshGeometry) -> list[Edge]:
+    """One `Edge` for each pair i < j."""
+    require_simplices(mesh)
+    return [Edge(mesh, *pair) for pair in combinations(range(mesh.topological_dimension + 1), 2)]
+
+
+def lumped_dx(mesh: fd.MeshGeometry) -> ufl.Measure:
+    """The vertex rule, Σ_K |K| / (d + 1) Σ_i u(x_i). With it the P1 mass matrix is diagonal."""
+    require_simplices(mesh)
+    dimension = mesh.topological_dimension
+    rule = _rule(dimension, tuple((i,) for i in range(dimension + 1)))
+    return ufl.dx(domain=mesh, scheme=rule, degree=1)
+
+
+def lumped_ds(mesh: fd.MeshGeometry, ids: str | tuple[int, ...]) -> ufl.Measure:
+    """The same rule on the walls with these ids."""
+    if (dimension := mesh.topological_dimension - 1) == 0:
+        return ufl.ds(ids, domain=mesh, degree=1)
+    rule = _rule(dimension, tuple((i,) for i in range(dimension + 1)))
+    return ufl.ds(ids, domain=mesh, scheme=rule, degree=1)
+
+
+@no_annotations
+def lumped_weights(space: fd.FunctionSpace, factor: Expr | float = 1) -> np.ndarray:
+    """(factor, φ_i)_h at the owned vertices; by default their shares m_i of the volume."""
+    form = factor * fd.TestFunction(space) * lumped_dx(space.mesh())
+    return fd.assemble(form).dat.data_ro.copy()
+
+
+def mesh_of(expression: Expr) -> fd.MeshGeometry:
+    """The mesh of a field, or of a component of a mixed one."""
+    domain = extract_unique_domain(expression)
+    if domain is None:
+        raise ValueError(f"expected a field on a mesh, got {expression}")
+    return domain
+
+
+def require_simplices(mesh: fd.MeshGeometry) -> None:
+    """Refuse quadrilaterals, hexahedra and extruded cells."""
+    cell = mesh.ufl_cell()
+    if cell.cellname not in ("interval", "triangle", "tetrahedron"):
+        raise ValueError(
+            f"the mesh must be simplicial, got {cell.cellname} cells; "
+            "use intervals, triangles or tetrahedra"
+        )
+
+
+def is_p1(field: object) -> bool:
+    """Whether this is a Function with one value, or one vector, at each vertex."""
+    if not isinstance(field, fd.Function):
+        return False
+    if (field.ufl_element().family(), field.ufl_element().degree()) != ("Lagrange", 1):
+        return False
+    return not field.function_space().finat_element.complex.is_macrocell()
+
+
+def require_p1(name: str, field: fd.Function) -> None:
+    """Refuse anything but a real scalar CG1 function on simplices."""
+    remedy = 'interpolate it into FunctionSpace(mesh, "CG", 1)'
+    if isinstance(field, BaseFormOperator):
+        raise TypeError(
+            f"{name} must be a Function, got a symbolic {type(field).__name__}; "
+            "make it one with assemble(...)"
+        )
+    if not isinstance(field, fd.Function):
+        raise TypeError(f"{name} must be a Function, got {type(field).__name__}; {remedy}")
+    space = field.function_space()
+    if len(space) > 1 or field.ufl_shape:
+        raise ValueError(
+            f"{name} must be in a scalar CG1 space, got a vector or mixed one; {remedy}"
+        )
+    require_simplices(space.mesh())
+    if not is_p1(field):
+        element = space.ufl_element()
+        families = {"Lagrange": "CG", "Discontinuous Lagrange": "DG"}
+        given = f"{families.get(element.family(), element.family())}{element.degree()}"
+        if given == "CG1":
+            given += f" of the variant {element.variant()!r}"
+        raise ValueError(f"{name} must be in a CG1 space, got {given}; {remedy}")
+
+
+class EqualWeights(QuadratureRule):
+    """A rule for `dx(scheme=...)` with these points of the reference simplex."""
+
+    def __init__(self, points: np.ndarray) -> None:
+        cell = ufc_simplex(points.shape[1])
+        super().__init__(PointSet(points), np.full(len(points), cell.volume() / len(points)), cell)
+        self.ufl_signature = hashlib.sha256(points.tobytes()).hexdigest()  # keys the kernels' cache
+
+
+@cache
+def _rule(dimension: int, vertex_groups: tuple[tuple[int, ...], ...]) -> QuadratureRule:
+    """Equal weights at the centre of each group of vertices."""
+    vertices = np.array(ufc_simplex(dimension).vertices)
+    return EqualWeights(np.array([vertices[list(group)].mean(axis=0) for group in vertex_groups]))

@@ -1,0 +1,5 @@
+"""The record of a run, and the measurements that fill it."""
+
+from firedrake_ks.history.table import History, Snapshot
+
+__all__ = ["History", "Snapshot"]

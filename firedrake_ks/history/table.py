@@ -1,0 +1,125 @@
+"""The record of a run."""
+
+import csv
+import os
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+
+from firedrake_ks.models.fields import Signal, Species
+from firedrake_ks.models.system import System
+from firedrake_ks.support.parallel import on_root
+from firedrake_ks.support.paths import user_path
+
+__all__ = ["History", "Snapshot"]
+
+COLUMNS = ("t", "mass", "min", "max", "second_moment", "free_energy", "dt", "vertices")
+FIELD_COLUMNS = ("mass", "min", "max", "second_moment")
+GAIN_COLUMNS = ("grown", "crossed")  # of a species
+
+
+class _Triple(NamedTuple):
+    t: float
+    density: fd.Function
+    signal: fd.Function | None
+
+
+class Snapshot(_Triple):
+    """Copies of the fields at the time t. It unpacks as `t, density, signal`.
+
+    Attributes:
+        density: The first species.
+        signal: The first signal, or `None`.
+        fields: All of them, by name.
+    """
+
+    fields: dict[str, fd.Function]
+
+    def __new__(
+        cls,
+        t: float,
+        density: fd.Function,
+        signal: fd.Function | None,
+        fields: Mapping[str, fd.Function] | None = None,
+    ) -> "Snapshot":
+        snapshot = super().__new__(cls, t, density, signal)
+        snapshot.fields = dict(fields or {"n": density, "c": signal})
+        return snapshot
+
+
+def snapshot_of(model: System, t: float, fields: Mapping[str, fd.Function]) -> Snapshot:
+    """The snapshot that holds these fields of the model."""
+    first_species, signals = model.names_of(Species)[0], model.names_of(Signal)
+    return Snapshot(t, fields[first_species], fields[signals[0]] if signals else None, fields)
+
+
+class History(dict[str, np.ndarray]):
+    """One entry a step, the start included, in each of the columns below. Every rank has all of it.
+
+    A column is an attribute and a key: `history.max`, `history["max"]`, and
+    `pandas.DataFrame(history)`. Below, n is the first species, and `of` gives any other field. The
+    history of a `System` also has each field's columns as keys, such as "v.mass". Integrals use
+    the lumped rule.
+
+    Attributes:
+        t: The time.
+        mass: ∫ n.
+        min: The least n.
+        max: The greatest n.
+        second_moment: ∫ n |x − centre|².
+        free_energy: As `diagnostics.free_energy`.
+        dt: The step that led here, and 0 at the start.
+        vertices: The size of the mesh.
+        grown: The mass that the growth f has added since the start. It is a key only in `of`.
+        crossed: Likewise, the mass that has come in through the walls, less what has left.
+        centre: The point of the second moment.
+        snapshots: A `Snapshot` for each time that `run` was given.
+        undefined: For each column that is NaN because it means nothing for the model, the reason.
+        by_field: Each field's own columns, by its name, with the species first.
+    """
+
+    def __init__(self, comm: MPI.Comm = fd.COMM_WORLD) -> None:
+        self._comm = comm
+        self.update({name: np.empty(0, int if name == "vertices" else float) for name in COLUMNS})
+        self.by_field: dict[str, dict[str, np.ndarray]] = {}
+        self.centre: tuple[float, ...] | None = None
+        self.snapshots: list[Snapshot] = []
+        self.undefined: dict[str, str] = {}
+
+    def __getattr__(self, name: str) -> np.ndarray:
+        if name in self:
+            return self[name]
+        if name in GAIN_COLUMNS and self.by_field:
+            return next(iter(self.by_field.values()))[name]
+        raise AttributeError(f"History has no {name!r}; its columns are {', '.join(self)}")
+
+    def __repr__(self) -> str:
+        return f"<History of {len(self.t)} entries: {', '.join(self)}>"
+
+    def of(self, name: str) -> "History":
+        """The history so far, with the columns of this field in place of the first species'.
+
+        For a species, `mass − mass[0]` is `grown + crossed` to round-off.
+        """
+        if name not in self.by_field:
+            raise ValueError(f"{name!r} is no field; choose from {', '.join(self.by_field)}")
+        part = History(self._comm)
+        part.update({column: self[column] for column in COLUMNS} | self.by_field[name])
+        part.centre, part.snapshots, part.undefined = self.centre, self.snapshots, self.undefined
+        return part
+
+    def to_csv(self, path: str | os.PathLike) -> None:
+        """Write a header and one row an entry, to full precision. Call it on every rank."""
+        target = user_path(path)
+
+        def write() -> None:
+            target.parent.mkdir(parents=True, exist_ok=True)
+            with target.open("w", newline="", encoding="utf-8") as file:
+                names = [name for name in self if np.shape(self[name]) == np.shape(self["t"])]
+                rows = zip(*(np.asarray(self[name]).tolist() for name in names), strict=True)
+                csv.writer(file).writerows([names, *rows])
+
+        on_root(self._comm, write)

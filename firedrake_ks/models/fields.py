@@ -1,0 +1,68 @@
+"""The two kinds of field."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from firedrake_ks.models.values import Coefficient
+from firedrake_ks.models.walls import Outflow, Wall, checked_walls
+
+__all__ = ["Signal", "Species"]
+
+
+@dataclass(frozen=True, eq=False)
+class Species:
+    """Cells of density n, with n_t = div(D ∇n − n Σ_k χ_k ∇φ_k − n v) + f.
+
+    Args:
+        diffusivity: D ≥ 0, a scalar or a symmetric matrix.
+        taxis: For the name of each field φ_k whose slope the cells climb, their sensitivity χ_k.
+            A negative one repels, and φ_k may be a species.
+        growth: f.
+        velocity: v, a given flow that carries the cells.
+        walls: For a boundary id, a tuple of ids or "on_boundary": a `Dirichlet`, `Influx`, `Robin`
+            or `Outflow`. Other walls let nothing through.
+    """
+
+    diffusivity: Coefficient = 1.0
+    taxis: Mapping[str, Coefficient] = field(default_factory=dict)
+    growth: Coefficient = 0.0
+    velocity: Any = None
+    walls: Mapping[Any, Wall] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.taxis, Mapping):
+            raise TypeError(f'taxis must be a dict such as {{"c": 1.0}}, got {self.taxis!r}')
+        object.__setattr__(self, "taxis", dict(self.taxis))
+        _take_walls(self)
+
+
+@dataclass(frozen=True, eq=False)
+class Signal:
+    """A chemical or a tissue c, with ε c_t = div(D ∇c − c v) − αc + g.
+
+    Args:
+        alpha: α ≥ 0, the rate of decay.
+        production: g; negative for consumption.
+        diffusivity: D ≥ 0, a scalar or a symmetric matrix. It is 0 for a tissue.
+        epsilon: ε. With 0 the signal is *elliptic*: it is in balance at every moment. Otherwise it
+            is positive everywhere, and the signal is *parabolic* and needs initial data.
+        velocity: v, a given flow that carries the signal.
+        walls: As for a `Species`.
+    """
+
+    alpha: Coefficient = 1.0
+    production: Coefficient = 0.0
+    diffusivity: Coefficient = 1.0
+    epsilon: Coefficient = 0.0
+    velocity: Any = None
+    walls: Mapping[Any, Wall] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        _take_walls(self)
+
+
+def _take_walls(item: Species | Signal) -> None:
+    object.__setattr__(item, "walls", checked_walls(item.walls))
+    if item.velocity is None and any(isinstance(wall, Outflow) for wall in item.walls.values()):
+        raise ValueError("an Outflow wall needs a velocity to carry the field out; give one")

@@ -1,0 +1,157 @@
+"""Any number of species and signals, coupled."""
+
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from numbers import Real
+from typing import Any, ClassVar, NamedTuple
+
+import firedrake as fd
+
+from firedrake_ks.models.fields import Signal, Species
+from firedrake_ks.models.values import (
+    SCALAR,
+    SCALAR_OR_MATRIX,
+    VECTOR,
+    as_expression,
+    check_range,
+    field_parameters,
+    is_law,
+)
+from firedrake_ks.models.walls import Dirichlet, FreeSpace, NoFlux
+
+__all__ = ["System"]
+
+
+class Term(NamedTuple):
+    """The place of a coefficient: the number of its field, its role, and which of several.
+
+    The roles are "diffusivity", "source" (f or g), "alpha", "epsilon" and "velocity"; "taxis",
+    with the number of the field that is climbed; and "wall", with its ids and an attribute.
+    """
+
+    field: int
+    role: str
+    which: Hashable = None
+
+
+class Entry(NamedTuple):
+    """A coefficient as it was given, its name in messages, and what it may be."""
+
+    value: Any
+    label: str
+    nonnegative: bool = False
+    ranks: tuple[int, ...] = SCALAR
+    may_hold_fields: bool = True
+
+
+@dataclass(frozen=True)
+class AnyFlux:
+    """The choice of a discretisation, which a model only carries."""
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """A model of any number of species and signals.
+
+    A coefficient is a number, a `Constant`, a `Function`, a UFL expression or a callable. A
+    callable gets the fields that its parameters name, as in `lambda u, v: v * (1 - u - v)`; a
+    parameter with a default is left alone. The model is immutable and holds no solver state; a
+    `Constant` or `Function` that changes between steps takes effect at the next step.
+
+    Args:
+        fields: A `Species` or a `Signal` for each name, with at least one species.
+        flux: `Upwind()`, `ScharfetterGummel()` or `Galerkin()`. `None` means upwind in a stepper,
+            and Scharfetter-Gummel in `find_blowup`.
+        boundary: `NoFlux()` or `FreeSpace()`.
+    """
+
+    fields: Mapping[str, Species | Signal]
+    _: KW_ONLY
+    flux: AnyFlux | None = None
+    boundary: NoFlux | FreeSpace = field(default_factory=NoFlux)
+
+    # What files and messages call a field, where that is not its name.
+    titles: ClassVar[Mapping[str, str]] = {}
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "fields", _checked_fields(self.fields))
+        for name, item in self.fields.items():
+            for target in item.taxis if isinstance(item, Species) else ():
+                if target not in self.fields:
+                    raise ValueError(
+                        f"the taxis of {name} names {target!r}, which is no field; "
+                        f"choose from {', '.join(self.fields)}"
+                    )
+        for entry in self.entries().values():
+            if is_law(entry.value):
+                field_parameters(entry.label, entry.value, self.fields)
+            elif isinstance(entry.value, Real | fd.Constant) and not _shape(entry.value):
+                check_range(entry.label, float(entry.value), entry.nonnegative)
+            else:
+                as_expression(entry.label, entry.value, entry.ranks)
+        if not isinstance(self.flux, AnyFlux | None):
+            raise TypeError(
+                f"flux must be Upwind(), ScharfetterGummel() or Galerkin(), got {self.flux!r}"
+            )
+        if not isinstance(self.boundary, NoFlux | FreeSpace):
+            raise TypeError(f"boundary must be NoFlux() or FreeSpace(), got {self.boundary!r}")
+
+    def title(self, name: str) -> str:
+        """What messages call a field, for the package's own use."""
+        return self.titles.get(name, f"the field {name}")
+
+    def names_of(self, kind: type) -> list[str]:
+        """The names of each `Species`, or of each `Signal`, for the package's own use."""
+        return [name for name, item in self.fields.items() if isinstance(item, kind)]
+
+    def entries(self) -> dict[Term, Entry]:
+        """Every coefficient of every field, for the package's own use."""
+        return {
+            Term(index, *place): entry
+            for index, (name, item) in enumerate(self.fields.items())
+            for place, entry in _entries(name, item, list(self.fields))
+        }
+
+
+def _entries(name: str, item: Species | Signal, names: list[str]) -> Iterator[tuple[Any, Entry]]:
+    """The one list of a field's coefficients."""
+    diffusivity = Entry(item.diffusivity, f"the diffusivity of {name}", True, SCALAR_OR_MATRIX)
+    yield ("diffusivity",), diffusivity
+    if isinstance(item, Species):
+        for target, chi in item.taxis.items():
+            yield ("taxis", names.index(target)), Entry(chi, f"the taxis of {name} toward {target}")
+        yield ("source",), Entry(item.growth, f"the growth of {name}")
+    else:
+        yield ("alpha",), Entry(item.alpha, f"the alpha of {name}", True)
+        yield ("source",), Entry(item.production, f"the production of {name}")
+        yield ("epsilon",), Entry(item.epsilon, f"the epsilon of {name}", True, SCALAR, False)
+    if item.velocity is not None:
+        yield ("velocity",), Entry(item.velocity, f"the velocity of {name}", False, VECTOR)
+    for where, wall in item.walls.items():
+        ids = where if isinstance(where, str) else ", ".join(map(str, where))
+        is_given = isinstance(wall, Dirichlet)
+        for key, value in vars(wall).items():
+            label = f"the {type(wall).__name__} {key} of {name} at {ids}"
+            nonnegative = key in wall.nonnegative or (is_given and isinstance(item, Species))
+            yield ("wall", (where, key)), Entry(value, label, nonnegative, SCALAR, not is_given)
+
+
+def _shape(value: object) -> tuple[int, ...]:
+    return getattr(value, "ufl_shape", ())
+
+
+def _checked_fields(fields: object) -> dict[str, Species | Signal]:
+    if not isinstance(fields, Mapping):
+        raise TypeError(f'fields must be a dict such as {{"n": Species()}}, got {fields!r}')
+    for name, item in fields.items():
+        if not (isinstance(name, str) and name.isidentifier()):
+            raise ValueError(
+                f"a field's name must be one that a Python parameter could have, got {name!r}"
+            )
+        if not isinstance(item, Species | Signal):
+            raise TypeError(
+                f"the field {name} must be a Species(...) or a Signal(...), got {item!r}"
+            )
+    if not any(isinstance(item, Species) for item in fields.values()):
+        raise ValueError("a System needs at least one Species")
+    return dict(fields)

@@ -1,1 +1,0 @@
-"""The equations in UFL. Nothing here knows of time steps or solvers."""

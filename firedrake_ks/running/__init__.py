@@ -1,0 +1,1 @@
+"""The steppers that users hold, and their loop: history, progress, signals and warnings."""

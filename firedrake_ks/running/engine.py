@@ -1,0 +1,140 @@
+"""What stands behind a `Stepper`, and the one interface to it for checkpoints and searches."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from pyadjoint import no_annotations
+
+from firedrake_ks.adaptivity.lineage import Lineage
+from firedrake_ks.discretisation.equations import Equations
+from firedrake_ks.discretisation.expressions import inputs
+from firedrake_ks.discretisation.fingerprint import fingerprints
+from firedrake_ks.history.recorder import Recorder
+from firedrake_ks.running.alerts import Alerts
+from firedrake_ks.stages.operations import State
+from firedrake_ks.steppers.initial import InitialData, initial_data
+from firedrake_ks.steppers.integrator import Integrator, same_time
+
+__all__ = ["Engine", "InitialData", "Memory", "initial_data", "same_time"]
+
+
+@dataclass(frozen=True)
+class Memory:
+    """What a stepper knows beyond its public attributes. Arrays have a row for each field.
+
+    Attributes:
+        times: Those of the states that the scheme keeps, oldest first.
+        values: Their owned entries.
+        gains: What had grown, and had crossed the walls, by each.
+        notes: The rest, as plain data that JSON takes.
+    """
+
+    times: list[float]
+    values: list[np.ndarray]
+    gains: list[np.ndarray]
+    notes: dict[str, Any]
+
+
+class Engine:
+    """An integrator with its warnings and its record.
+
+    Outside `running`, only these are used: `equations`, `lineage`, `tableau`, `is_mesh_full`,
+    `rates`, `silenced`, `recorder`, `continue_history`, `describe`, `remember` and `resume`.
+
+    Attributes:
+        silenced: The topics of the warnings that are not to be given, or not again.
+        recorder: That of the latest run.
+    """
+
+    def __init__(self, integrator: Integrator) -> None:
+        self.integrator, self._work, self.alerts = integrator, integrator.work, Alerts()
+        self.silenced = self.alerts.silenced
+        self.recorder: Recorder | None = None
+        self.alerts.check_signs(self._work.solver)
+        self.alerts.check_edge(self._work.solver, self._work.past[-1])
+
+    @property
+    def equations(self) -> Equations:
+        """The model on the present mesh."""
+        return self._work.equations
+
+    @property
+    def lineage(self) -> Lineage:
+        """The user's mesh and its refinements."""
+        return self._work.lineage
+
+    @property
+    def tableau(self) -> list[list]:
+        """A and b of a Runge-Kutta scheme."""
+        tableau = self.integrator.scheme.tableau  # type: ignore[attr-defined]
+        return [tableau.A.tolist(), tableau.b.tolist()]
+
+    @property
+    def is_mesh_full(self) -> bool:
+        """Whether refinement has stopped at its limit."""
+        return bool(self.integrator.remesher.full_at)
+
+    def rates(self) -> np.ndarray:
+        """The fields' time derivatives now."""
+        return self._work.stages.rate(self._work.past[-1]).values
+
+    def continue_history(self) -> None:
+        """Let the next run add to the latest history."""
+        if self.recorder is not None:
+            self.recorder.continues = True
+
+    def advance(self, limit: float) -> None:
+        """One accepted step, which ends on `limit` if that is within reach, with its warnings."""
+        integrator, work, alerts = self.integrator, self._work, self.alerts
+        integrator.prepare()
+        alerts.check_signs(work.solver)
+        if self.is_mesh_full:
+            alerts.warn_of_full_mesh(integrator.remesher.full_at, integrator.t)
+        if work.has_jumped and integrator.scheme.rings:
+            alerts.check_fast_signals(work.solver, work.past[-1], integrator.dt)
+        integrator.step(limit)
+        alerts.check_edge(work.solver, work.past[-1])
+        work.options.warn_of_unused()
+
+    @no_annotations
+    def describe(self, values: np.ndarray) -> dict[str, Any]:
+        """As much of the equations at these values as is plain data, for a restart to compare."""
+        solver, coefficients = self._work.solver, self.equations.coefficients
+        solver.load(values)
+        expressions = {
+            entry.label: coefficients.at(term, solver.fields)
+            for term, entry in coefficients.entries.items()
+        }
+        if solver.conditions:
+            constraint = solver.blocks[self.equations.signals[0]].constraint
+            constraint.prepare()
+            expressions["the boundary data"] = walls = fd.Function(self.equations.space)
+            walls.dat.data_wo[constraint.nodes] = constraint.values()
+        held = {*coefficients.inputs, *inputs(*(value for value, _ in solver.conditions))}
+        return {
+            "fingerprint": fingerprints(expressions, self.equations.mesh),
+            "uses_clock": self._work.stages.clock in held,
+            "bcs": len(solver.conditions),
+        }
+
+    def remember(self) -> Memory:
+        """The present state, with the user's latest changes taken in."""
+        work = self._work
+        work.take_changes()
+        notes = {"origin": float(work.origin), "changed_at": list(map(float, work.changed_at))}
+        zero = np.zeros((len(work.fields), 2))
+        return Memory(
+            [float(state.t) for state in work.past],
+            [state.values for state in work.past],
+            [zero + state.gains for state in work.past],
+            notes | {"need": self.integrator.remesher.need},
+        )
+
+    def resume(self, memory: Memory, has_changed: bool) -> None:
+        """Go on from another stepper's memory. `has_changed` says that its equations differed."""
+        work, notes = self._work, memory.notes
+        work.origin, work.changed_at = notes["origin"], notes["changed_at"]
+        self.integrator.remesher.need = notes["need"]
+        work.resume(list(map(State, memory.times, memory.values, memory.gains)), has_changed)

@@ -1,0 +1,63 @@
+"""The sign that the exact solution of a stage has, and an iterative one only to its tolerance."""
+
+from collections.abc import Sequence
+
+import firedrake as fd
+import numpy as np
+from ufl.core.expr import Expr
+
+from firedrake_ks.discretisation.equations import Equations
+from firedrake_ks.models.system import Term
+from firedrake_ks.solvers.assembly import Assembled
+from firedrake_ks.support.parallel import sum_over_ranks
+
+
+class Signs:
+    """Removes dips below zero that are no larger than the solver's error.
+
+    Attributes:
+        kept: The evolving fields that the flux and the mesh keep nonnegative, if their base is.
+    """
+
+    def __init__(self, equations: Equations, fields: Sequence[fd.Function], rtol: float) -> None:
+        self._equations, self._fields = equations, fields
+        # Of the mean: a negative value beyond it is real, and is left to be seen.
+        self._iteration_error = 100 * rtol
+        self._mesh_suits = equations.flux.keeps_sign and self._suits(1)
+        self.kept: list[int] = []
+
+    def review(self) -> None:
+        """Judge each field by its present diffusivity, which matters if it is a matrix."""
+        equations, coefficients, self.kept = self._equations, self._equations.coefficients, []
+        for i in equations.structure.evolving if equations.flux.keeps_sign else ():
+            diffusivity = coefficients.at(term := Term(i, "diffusivity"), self._fields)
+            stays = coefficients.is_zero(term) and not coefficients.of_field(i, "taxis", "velocity")
+            if stays or (self._suits(diffusivity) if diffusivity.ufl_shape else self._mesh_suits):
+                self.kept.append(i)
+
+    def restore(self, base: np.ndarray, stiffness: float) -> None:
+        """Correct the fields in place."""
+        if not self.kept:
+            return
+        volumes, rows = self._equations.volumes, [self._fields[i].dat.data for i in self.kept]
+        sums = [
+            (np.count_nonzero(base[i] < 0), volumes.shares @ row)
+            for i, row in zip(self.kept, rows, strict=True)
+        ]
+        # A very long step magnifies round-off by its stiffness.
+        share = (self._iteration_error + 1e-13 * stiffness) / volumes.total
+        totals = sum_over_ranks(self._equations.space.comm, sums)
+        for row, (negatives, mass) in zip(rows, totals, strict=True):
+            if not negatives:
+                row[(row < 0) & (row > -share * mass)] = 0
+
+    def _suits(self, diffusivity: Expr | float) -> bool:
+        """Whether the diffusion's matrix has no positive entry off its diagonal, but round-off."""
+        space = self._equations.space
+        arguments = fd.TrialFunction(space), fd.TestFunction(space), fd.as_ufl(diffusivity)
+        matrix = Assembled(self._equations.flux.coupling(*arguments)).assemble()
+        starts, columns, entries = matrix.getValuesCSR()
+        rows = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+        on_diagonal = columns == rows + matrix.getOwnershipRange()[0]
+        positive = ~on_diagonal & (entries > 1e-7 * abs(entries[on_diagonal][rows]))
+        return not space.comm.allreduce(int(positive.any()))

@@ -1,0 +1,1 @@
+"""The few operations that every time scheme is written in."""

@@ -1,0 +1,58 @@
+"""First guesses, by polynomial extrapolation of earlier solutions."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from mpi4py import MPI
+
+from firedrake_ks.support.parallel import sum_over_ranks
+
+_POINTS = 8
+_SAMPLES = 600  # vertices enough to judge which degree is best
+
+
+def lagrange_weights(times: np.ndarray, t: float) -> np.ndarray:
+    """Row k holds the weights that evaluate, at t, the polynomial through the first k + 1 times."""
+    gaps = times[:, None] - times
+    np.fill_diagonal(gaps, 1.0)
+    factors = (t - times) / gaps
+    np.fill_diagonal(factors, 1.0)
+    return np.tril(np.cumprod(factors, axis=1).T)
+
+
+class Predictor:
+    """Extrapolates at the degree whose last term is smallest: beyond it, kinks and noise win."""
+
+    def __init__(self, comm: MPI.Comm, rows: Sequence[int]) -> None:
+        self._comm, self._rows = comm, rows  # the rows that judge the degree
+        self._times: list[float] = []  # newest first
+        self._slots: list[int] = []
+        self._store: np.ndarray | None = None
+
+    def record(self, t: float, values: np.ndarray) -> None:
+        """Remember a solution."""
+        if self._store is None:
+            self._store = np.zeros((_POINTS, *values.shape))
+        del self._times[_POINTS - 1 :], self._slots[_POINTS - 1 :]
+        slot = min(set(range(_POINTS)) - set(self._slots))
+        self._store[slot] = values
+        self._times.insert(0, t)
+        self._slots.insert(0, slot)
+
+    def predict(self, t: float, start: np.ndarray) -> np.ndarray:
+        """The guess at t, or `start` itself while too little is known."""
+        while self._times and self._times[0] >= t:  # from a step that was given up
+            del self._times[0], self._slots[0]
+        if self._store is None or len(self._times) < 2:
+            return start
+        weights = np.zeros((len(self._times), _POINTS))
+        weights[:, self._slots] = lagrange_weights(np.array(self._times), t)
+        stride = 1 + start.shape[1] // _SAMPLES
+        changes, squares = weights[1:] - weights[:-1], 0.0
+        for row in self._rows:
+            size = abs(start[row, ::stride])
+            size += size.sum() / max(len(size), 1) + 1e-150
+            terms = changes @ (self._store[:, row, ::stride] / size)
+            squares = squares + np.einsum("ij,ij->i", terms, terms)
+        degree = 1 + np.argmin(sum_over_ranks(self._comm, squares))
+        return (weights[degree] @ self._store.reshape(_POINTS, -1)).reshape(start.shape)

@@ -1,0 +1,122 @@
+"""The initial data, in each of the ways that users may give them."""
+
+import math
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any, NamedTuple
+
+import firedrake as fd
+import ufl
+from ufl.core.expr import Expr
+from ufl.domain import extract_domains
+
+from firedrake_ks.adaptivity.lineage import Lineage
+from firedrake_ks.adaptivity.transfer import require_refinable
+from firedrake_ks.discretisation.equations import Equations
+from firedrake_ks.discretisation.expressions import global_range, with_components
+from firedrake_ks.discretisation.simplex import require_p1, require_simplices
+from firedrake_ks.models.fields import Signal, Species
+from firedrake_ks.models.system import System
+from firedrake_ks.support.arguments import is_global
+
+
+class InitialData(NamedTuple):
+    """A Function, an expression, a number or None for each field, and the mesh that they are on."""
+
+    values: Sequence[Any]
+    lineage: Lineage
+
+
+def initial_data(model: System, density: Any, signal: Any, refined: bool) -> InitialData:
+    """Read a stepper's `density` and `signal`. Data that are read already pass as they are."""
+    if isinstance(density, InitialData):
+        return density
+    given = _by_name(model, density, signal, refined)
+    for name, value in given.items():
+        title = model.title(name)
+        if not isinstance(value, Real | Expr):
+            raise TypeError(
+                f"{title} must be a Function, a UFL expression or a number, got {value!r}"
+            )
+        if isinstance(value, Expr) and value.ufl_shape:
+            raise ValueError(f"{title} must be a scalar, got the shape {value.ufl_shape}")
+    data = [with_components(value) for value in given.values() if isinstance(value, Expr)]
+    meshes = {mesh for item in data for mesh in extract_domains(item)}
+    if len(meshes) != 1:
+        raise ValueError(
+            f"{' and '.join(map(model.title, given))} must live on one mesh, got {len(meshes)}; "
+            "build them from its SpatialCoordinate, or as Functions on it"
+        )
+    require_simplices(mesh := meshes.pop())
+    if refined:
+        require_refinable(mesh)
+    return InitialData([given.get(name) for name in model.fields], Lineage(mesh))
+
+
+def _by_name(model: System, density: Any, signal: Any, refined: bool) -> dict[str, Any]:
+    species, signals = (model.names_of(kind) for kind in (Species, Signal))
+    if isinstance(density, Mapping):
+        given = {name: value for name, value in density.items() if value is not None}
+    else:
+        given = {species[0]: density}
+        if not (refined or len(species) > 1):
+            require_p1(model.title(species[0]), density)
+    if signal is not None:
+        if not signals or signals[0] in given:
+            cause = f"the dict holds {signals[0]} already" if signals else "the model has none"
+            raise ValueError(f"signal= is the first signal, but {cause}; leave it out")
+        given[signals[0]] = signal
+    for name in given.keys() - model.fields.keys():
+        raise ValueError(
+            f"the initial data name {name!r}, which is no field; "
+            f"choose from {', '.join(model.fields)}"
+        )
+    if missing := [name for name in species if name not in given]:
+        raise ValueError(
+            f"the initial data lack {', '.join(missing)}; give a dict with each species "
+            f"({', '.join(species)}) and each signal with epsilon > 0"
+        )
+    return given
+
+
+def require_parabolic_data(equations: Equations, values: Sequence[Any]) -> None:
+    """Refuse data that lack a signal with ε > 0."""
+    for i in equations.structure.evolving:
+        if values[i] is None:
+            needed = ", ".join(equations.names[j] for j in equations.structure.evolving)
+            remedy = "pass signal=..., or give" if i == equations.signals[0] else "give"
+            raise ValueError(
+                f"epsilon > 0 needs an initial signal, and {equations.names[i]} has none; "
+                f"{remedy} a dict with each of {needed}"
+            )
+
+
+def as_fields(equations: Equations, values: Sequence[Any]) -> list[fd.Function]:
+    """The Functions that will hold the fields: the user's own, where one was given."""
+    fields: list[fd.Function] = []
+    for i, (name, value) in enumerate(zip(equations.names, values, strict=True)):
+        if isinstance(value, fd.Function) and not is_global(value):
+            require_p1(equations.title(i), field := value)
+        else:
+            field = fd.Function(equations.space, name=equations.model.titles.get(name, name))
+            if value is not None:
+                field.interpolate(with_components(ufl.as_ufl(value)))
+        for j in (j for j, other in enumerate(fields) if other.dat is field.dat):
+            raise ValueError(
+                f"{equations.title(i)} and {equations.title(j)} must be two Functions; "
+                "pass a .copy(deepcopy=True) of one"
+            )
+        fields.append(field)
+    return fields
+
+
+def check_values(equations: Equations, index: int, field: fd.Function, floor: float = 0.0) -> None:
+    """Refuse values that are not finite, or a density below `floor` by more than round-off."""
+    title, (least, greatest) = equations.title(index), global_range(field.dat.data_ro, field.comm)
+    if math.isnan(least):
+        raise ValueError(f"{title} must be finite, got NaN or infinity; check the initial data")
+    if index in equations.species and least < floor - 1e-14 * greatest:
+        raise ValueError(
+            f"{title} must not be negative, got {least:.6g}; "
+            "interpolate the data instead of projecting them, or take max_value(data, 0)"
+        )

@@ -1,0 +1,124 @@
+"""All that the package needs of the private names of Firedrake, UFL and pyadjoint.
+
+A new release of those may change them. `tests/test_internals.py` has a test for each use.
+"""
+
+import ast
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from mpi4py import MPI
+from pyadjoint import OverloadedType, Tape
+from pyadjoint.block_variable import BlockVariable
+from ufl.core.expr import Expr
+from ufl.corealg.multifunction import MultiFunction
+
+
+def with_operands(expression: Expr, operands: Sequence[Expr]) -> Expr:
+    """The same UFL operator on other operands."""
+    return expression._ufl_expr_reconstruct_(*operands)
+
+
+def forget_ufl_types() -> None:
+    """Empty UFL's cached tables of types, so that a package can still add one."""
+    MultiFunction._handlers_cache.clear()
+
+
+def source_points(fine: fd.MeshGeometry) -> np.ndarray:
+    """For each DMPlex point of a mesh from `refine_marked_elements`, the point that it is from."""
+    return fine._adaptive_fine_to_coarse_points
+
+
+def dirichlet_value(bc: fd.DirichletBC) -> Expr:
+    """The expression that the condition holds now, however it came to hold it."""
+    update = getattr(bc, "_function_arg_update", None)
+    if update is None:
+        return ufl.as_ufl(bc._function_arg)
+    # Firedrake keeps an interpolator, or else projects what it cannot interpolate.
+    return update.func.__self__.operand if hasattr(update, "func") else bc._original_arg
+
+
+def whole_of(item: fd.Function | fd.Constant) -> fd.Function | fd.Constant:
+    """The mixed Function of which this is a component, or else itself."""
+    return item._ad_outputs[0] if getattr(item, "_ad_floating_active", False) else item
+
+
+def has_schedule(tape: Tape) -> bool:
+    """Whether a checkpoint schedule, such as Revolve, drops values from the tape."""
+    return tape._checkpoint_manager is not None
+
+
+def keep_value(variable: BlockVariable) -> None:
+    """Let no schedule drop this variable's value.
+
+    pyadjoint would read the user's object in its place, which a run has overwritten by then.
+    """
+    variable.__class__ = _KeptVariable  # in place, as a Control may refer to it
+
+
+def restore_value(variable: BlockVariable, value: object) -> None:
+    """Give a variable its value again, even if it is a control's."""
+    variable._checkpoint = value
+
+
+class _KeptVariable(BlockVariable):
+    @property
+    def checkpoint(self) -> object:
+        return self._checkpoint
+
+    @checkpoint.setter
+    def checkpoint(self, value: object) -> None:
+        if value is not None and not self.is_control:
+            self._checkpoint = value
+
+
+class TapedObject(OverloadedType):
+    """A type that pyadjoint can store, in the terms of `stored` and `__str__`."""
+
+    def stored(self) -> "TapedObject":
+        """The copy that the tape keeps."""
+        raise NotImplementedError
+
+    def _ad_create_checkpoint(self) -> "TapedObject":
+        return self.stored()
+
+    def _ad_restore_at_checkpoint(self, checkpoint: "TapedObject") -> "TapedObject":
+        return checkpoint
+
+
+class InertCheckpointFile(fd.CheckpointFile):
+    """Runs no code from a file.
+
+    Attributes:
+        tables: Firedrake's tables of names, which it would otherwise unpickle.
+    """
+
+    def __init__(self, name: str, mode: str, comm: MPI.Comm, tables: dict[str, dict]) -> None:
+        self.tables = tables
+        super().__init__(name, mode, comm=comm)
+
+    def _write_pickled_dict(self, path: str, name: str, the_dict: dict) -> None:
+        self.tables[f"{path}/{name}"] = the_dict
+        super()._write_pickled_dict(path, name, the_dict)  # for those who open the file themselves
+
+    def _read_pickled_dict(self, path: str, name: str) -> dict:
+        return dict(self.tables.get(f"{path}/{name}", {}))
+
+    def _unpickle(self, data: object) -> None:
+        raise ValueError("it holds a pickle where none belongs")
+
+    def _load_ufl_element(self, path: str, name: str) -> Any:
+        """Firedrake evaluates the element's repr, so nothing else may stand there."""
+        text = self.get_attr(path, f"{name}_repr")
+        plain = (ast.Expression, ast.Call, ast.Constant, ast.keyword, ast.Load, ast.Tuple)
+        for node in ast.walk(ast.parse(text, mode="eval")):
+            known = isinstance(node, ast.Name) and re.fullmatch(
+                r"[A-Za-z]+Element|Cell|interval|triangle|tetrahedron", node.id
+            )
+            if not (known or isinstance(node, plain)):
+                raise ValueError(f"{text!r} is not a finite element")
+        return super()._load_ufl_element(path, name)
