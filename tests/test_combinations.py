@@ -106,7 +106,10 @@ class Problem:
     def stepper(self):
         draw, mesh = self.draw, interval()
         t, space = self.clock(mesh), fd.FunctionSpace(mesh, "CG", 1)
-        n, c = (SPACES[draw.space](space).interpolate(data) for data in self.exact(mesh, t))
+        n, c = (SPACES[draw.space](space) for _ in range(2))
+        for field, data in zip((n, c), self.exact(mesh, t), strict=True):
+            # Firedrake cannot interpolate into a vector's component.
+            field.assign(fd.Function(field.function_space().collapse()).interpolate(data))
         return SCHEMES[draw.scheme](
             self.model(mesh),
             n,

@@ -31,7 +31,7 @@ class Watch:
         self._root = mesh.coordinates, _bytes(mesh.coordinates)
         self._meshes, self._comm = [self._root], mesh.comm
         self.conditions: tuple[Condition, ...] = ()
-        self._accepted = self.conditions
+        self._accepted: Sequence[Condition] = ()
         self._stamp: list = []
         self._take(conditions_of(bcs))
         self.accept()

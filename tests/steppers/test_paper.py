@@ -83,7 +83,9 @@ def test_two_ranks_give_the_numbers_of_one_with_a_singular_signal():
         mesh = fd.UnitSquareMesh(16, 16, comm=comm)
         n = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
         n.interpolate(ks.gaussian(mesh, (0.4, 0.6), 40.0, 0.02))
-        histories.append(ks.BDF(ks.KellerSegel(alpha=0), n, 1e-3).run(0.03))
+        tight = {"snes_rtol": 1e-12}  # or the two would differ by the solver's own error
+        stepper = ks.BDF(ks.KellerSegel(alpha=0), n, 1e-3, solver_parameters=tight)
+        histories.append(stepper.run(0.03))
     for column in "mass", "max", "second_moment", "free_energy":
         two, one = (history[column] for history in histories)
         assert abs(two - one).max() < 1e-8 * abs(one).max()  # the energy passes through zero
