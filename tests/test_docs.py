@@ -1,9 +1,9 @@
 """The manual's code runs and does what its text says, and its links and names lead somewhere."""
 
-import functools
-import importlib
+import pkgutil
 import re
 import runpy
+import tomllib
 import warnings
 from pathlib import Path
 
@@ -54,12 +54,61 @@ def run_page(tmp_path, monkeypatch):
     plt.close("all")
 
 
-def test_readme_example_aggregates_and_keeps_its_mass(run_page):
+def test_readme_example_parts_two_species_and_keeps_their_masses(run_page):
     names, warned = run_page(README)
-    history = names["history"]
-    assert history.max[-1] > 1.5 * history.max[0]
-    assert history.mass == pytest.approx(history.mass[0], rel=1e-13)
+    u, v = map(names["history"].of, "uv")
+    assert v.max[-1] > 2 * u.max[-1] > 2 * u.max[0]
+    for own in u, v:
+        assert own.mass == pytest.approx(own.mass[0], rel=1e-13)
     assert not warned
+
+
+def test_systems_show_what_they_say(run_page):
+    names, warned = run_page(DOCS / "systems.md")
+    pair, invaded, cells = names["pair"], names["invaded"], names["cells"]
+    assert ks.diagnostics.extrema(names["u"])[1] == pair.of("u").max[-1]
+    assert np.array_equal(pair["v.mass"], pair.of("v").mass)
+    densest = [pair.snapshots[-1].fields[name].dat.data_ro.argmax() for name in "uv"]
+    assert densest[0] == densest[1]
+    assert pair.of("v").max[-1] > 1.3 * pair.of("v").min[-1]
+    assert "free_energy" in pair.undefined
+    assert Path("output/v.png").exists()
+
+    assert names["depth"][-1] / names["depth"][0] == pytest.approx(5, abs=0.5)
+    assert invaded.of("w").mass[-1] / invaded.of("w").mass[0] == pytest.approx(0.5, abs=0.05)
+
+    assert cells.grown[-1] > 0.1
+    assert 0 < cells.crossed[-1] < 0.5 * 0.3 * 10  # most of what came in has left
+    assert cells.mass - cells.mass[0] == pytest.approx(cells.grown + cells.crossed, abs=1e-12)
+    assert min(invaded.min.min(), cells.min.min()) >= 0
+    assert not warned
+
+
+def test_coupled_cells_sink_and_keep_their_mass(run_page):
+    names, warned = run_page(DOCS / "coupling.md")
+    density, previous = names["density"], names["previous"]
+    assert names["height"] < 0.45
+    assert ks.diagnostics.mass(density) == pytest.approx(ks.diagnostics.mass(previous), rel=1e-9)
+    assert not warned
+
+
+def test_a_wall_and_a_scheme_need_only_the_code_on_the_architecture_page(run_page):
+    names, warned = run_page(DOCS / "architecture.md")
+    history, kind, data = names["history"], names["ExtrapolatedEuler"], {"n": 1 + names["x"]}
+    assert history.crossed[-1] < -0.1
+    assert history.mass - history.mass[0] == pytest.approx(history.crossed, abs=1e-12)
+    peaks = [kind(names["model"], data, dt).run(0.2).max[-1] for dt in (5e-3, 2.5e-3, 1.25e-3)]
+    changes = np.diff(peaks)
+    assert np.log2(changes[0] / changes[1]) == pytest.approx(2, abs=0.2)
+    assert not warned
+
+
+def test_architecture_lists_the_layers_that_the_linter_holds():
+    settings = tomllib.loads((CHECKOUT / "pyproject.toml").read_text("utf-8"))
+    contracts = settings["tool"]["importlinter"]["contracts"]
+    (layers,) = (contract["layers"] for contract in contracts if "layers" in contract)
+    cells = re.findall(r"^\| (`\w+/`[^|]*)\|", prose(DOCS / "architecture.md"), re.MULTILINE)
+    assert [" | ".join(re.findall(r"\w+", cell)) for cell in cells] == layers
 
 
 def test_tutorial_shows_what_it_says(run_page):
@@ -134,12 +183,16 @@ def test_gallery_shows_every_demo():
 
 @pytest.mark.parametrize("name", ["method.md", "architecture.md"])
 def test_code_that_a_page_points_at_exists(name):
-    folders = [path.parent.name for path in Path(ks.__file__).parent.glob("*/__init__.py")]
-    paths = re.findall(rf"`({'|'.join(folders)})\.(\w+)([\w.]*)`", prose(DOCS / name))
+    paths = re.findall(r"`([a-z]+\.[\w.]+)`", prose(DOCS / name))
     assert paths
-    for folder, module, attributes in paths:
-        source = importlib.import_module(f"firedrake_ks.{folder}.{module}")
-        functools.reduce(getattr, attributes.split(".")[1:], source)
+    for path in set(paths) - {"firedrake.adjoint", "pyproject.toml"}:
+        pkgutil.resolve_name(f"firedrake_ks.{path}")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_files_that_a_page_names_exist(page):
+    paths = re.findall(r"\b(?:tests|demos|benchmarks)/[\w/]*(?:\.py)?", page.read_text("utf-8"))
+    assert not [path for path in paths if not (CHECKOUT / path).exists()]
 
 
 def test_troubleshooting_quotes_the_packages_own_messages():
