@@ -46,6 +46,7 @@ class Draw:
     adaptive: bool = False
     refined: bool = False
     restarted: bool = False
+    system: bool = False
 
 
 DRAWS = st.builds(
@@ -56,6 +57,7 @@ DRAWS = st.builds(
     clock=st.sampled_from(["constant", "real"]),
     space=st.sampled_from(list(SPACES)),
     **dict.fromkeys(["parabolic", "wave", "adaptive", "refined", "restarted"], st.booleans()),
+    system=st.booleans(),
 )
 
 
@@ -86,6 +88,8 @@ class Problem:
         chi = self.wave * x * (1 - x)
         growth = rate - (D * n.dx(0) - chi * n * c.dx(0)).dx(0)
         supply = epsilon * rate * (1 + self.slope * x) - D * c.dx(0).dx(0) + c
+        if self.draw.system:
+            return self.system(mesh, chi, growth, supply, epsilon)
         return ks.KellerSegel(
             diffusivity=D,
             sensitivity=chi,
@@ -95,6 +99,35 @@ class Problem:
             epsilon=epsilon,
             flux=FLUXES[self.draw.flux],
         )
+
+    def others(self, mesh, t):
+        """A second species m, which is carried in and out, and a tissue w."""
+        (x,), n = fd.SpatialCoordinate(mesh), self.exact(mesh, t)[0]
+        return {"m": n, "w": n + x}
+
+    def system(self, mesh, chi, growth, supply, epsilon):
+        """The same n and c, listed among other fields. n climbs m too, and w, by as much."""
+        (x,), (n0, c0), rate = fd.SpatialCoordinate(mesh), self.exact(mesh, self.t), 1 + self.jump
+        m0, w0 = self.others(mesh, self.t).values()
+        speed, climb = fd.Constant(0.01), D * chi
+        inlet = {
+            "closed": ks.Influx(speed * m0),
+            "dirichlet": ks.Dirichlet(m0),
+            "set_value": ks.Robin(2.0, m0 + speed * m0 / 2),
+        }[self.draw.walls]
+        passing = rate - (D * m0.dx(0) - speed * m0).dx(0)
+        pulled = (climb * n0 * (m0 - w0).dx(0)).dx(0)
+        fields = {
+            "c": ks.Signal(1, lambda n: supply + n - n0, D, epsilon),
+            "n": ks.Species(
+                D, {"c": chi, "m": climb, "w": -climb}, lambda m: growth + pulled + m0 - m
+            ),
+            "w": ks.Signal(0, lambda w, m: rate + w0 * m0 - w * m, 0, 1),
+            "m": ks.Species(
+                [[D]], {}, lambda n: passing + n - n0, speed, {1: inlet, 2: ks.Outflow()}
+            ),
+        }
+        return ks.System(fields, flux=FLUXES[self.draw.flux])
 
     def bcs(self, space):
         if self.draw.walls == "closed":
@@ -112,7 +145,7 @@ class Problem:
             field.assign(fd.Function(field.function_space().collapse()).interpolate(data))
         return SCHEMES[draw.scheme](
             self.model(mesh),
-            n,
+            {"n": n, **self.others(mesh, t)} if draw.system else n,
             KINK / (40 if draw.scheme == "heun" else 4),
             signal=c,
             t=t,
@@ -134,18 +167,21 @@ def check(draw):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(comm.bcast(folder), "run.h5")
         history = stepper.run(KINK, callback=ks.Checkpoint(path) if draw.restarted else None)
-        assert (history.vertices[-1] > CELLS + 1) == (draw.refined and draw.wave)
+        assert (history.vertices[-1] > CELLS + 1) == (draw.refined and (draw.wave or draw.system))
         problem.pass_the_kink()
         if draw.restarted:
             with pytest.warns(UserWarning, match="another model"):
                 options = {"t": problem.clock, "solver_parameters": {"snes_rtol": 1e-11}}
                 stepper = ks.restart(path, problem.model, bcs=problem.bcs, **options)
         comm.Barrier()
-    stepper.run(END)
-    exact = problem.exact(stepper.density.function_space().mesh(), fd.Constant(END))
-    bound = 3 * INTERPOLATION_ERROR if draw.wave else 1e-9
-    for field, truth in zip((stepper.density, stepper.signal), exact, strict=True):
-        assert ks.diagnostics.lp_error(field, truth, np.inf) < bound
+    history, end = stepper.run(END), fd.Constant(END)
+    mesh = stepper.density.function_space().mesh()
+    exact = dict(zip("nc", problem.exact(mesh, end), strict=True)) | problem.others(mesh, end)
+    for name, field in stepper.fields.items():
+        bound = 3 * INTERPOLATION_ERROR if draw.wave else 1e-9
+        assert ks.diagnostics.lp_error(field, exact[name], np.inf) < bound, name
+    for part in map(history.of, "nm" if draw.system else "n"):
+        assert part.mass - part.mass[0] == pytest.approx(part.grown + part.crossed, abs=1e-12)
 
 
 def seeded(count):
@@ -153,12 +189,14 @@ def seeded(count):
     return settings(derandomize=True, database=None, max_examples=count, **unhurried)
 
 
-@seeded(40)
+@seeded(36)
 @given(DRAWS)
 @example(Draw("heun", "galerkin", parabolic=True, walls="dirichlet"))
 @example(Draw("radau", clock="real", wave=True, refined=True))
 @example(Draw("bdf3", walls="set_value", space="restricted", wave=True, refined=True))
 @example(Draw("bdf3", parabolic=True, walls="set_value", space="mixed", restarted=True))
+@example(Draw("radau", walls="dirichlet", system=True, restarted=True))
+@example(Draw("heun", "galerkin", walls="dirichlet", space="vector", system=True))
 def test_any_combination_finds_the_exact_solution(draw):
     with warnings.catch_warnings():
         warnings.simplefilter("error", ks.AccuracyWarning)
@@ -171,3 +209,4 @@ def test_combinations_find_it_on_two_ranks():
     check(Draw("heun", "galerkin", parabolic=True, walls="dirichlet", space="restricted"))
     check(Draw("bdf3", walls="set_value", clock="real", wave=True, refined=True, restarted=True))
     check(Draw("midpoint", parabolic=True, walls="set_value", space="mixed", adaptive=True))
+    check(Draw("sdirk", walls="dirichlet", wave=True, refined=True, restarted=True, system=True))

@@ -15,7 +15,6 @@ from firedrake_ks.discretisation.simplex import lumped_weights
 from firedrake_ks.support.parallel import sum_over_ranks
 
 _OVERSHOOT = 2.5  # cells come only in halved sizes, so a mesh has this many times those wanted
-_WORTHWHILE = 0.5  # the largest share of the cells that a new mesh may be expected to keep
 
 
 class Coarsening(Interpolation):
@@ -52,10 +51,10 @@ def cells_needed(lineage: Lineage, excess: np.ndarray) -> float:
     return float(lineage.mesh.comm.allreduce(lineage.root.cell_set.size + _OVERSHOOT * wanted))
 
 
-def coarsen(lineage: Lineage, excess: np.ndarray) -> Coarsening | None:
-    """A new mesh, if it has far fewer cells."""
+def coarsen(lineage: Lineage, excess: np.ndarray, share: float = 0.5) -> Coarsening | None:
+    """A new mesh, if it can be expected to keep at most this share of the cells."""
     old, comm = lineage.mesh, lineage.mesh.comm
-    if cells_needed(lineage, excess) > _WORTHWHILE * comm.allreduce(len(excess)):
+    if cells_needed(lineage, excess) > share * comm.allreduce(len(excess)):
         return None
     centres, sizes = centres_and_sizes(old)
     wanted = sizes / np.maximum(excess, 1e-30) * (1 + 1e-6)  # a tie keeps the size

@@ -13,7 +13,7 @@ from ufl.core.expr import Expr
 from firedrake_ks.adaptivity.indicator import Indicator, spread
 from firedrake_ks.adaptivity.lineage import Lineage
 from firedrake_ks.adaptivity.refinement import Refinement, refined
-from firedrake_ks.discretisation.expressions import global_range, with_constants
+from firedrake_ks.discretisation.expressions import global_range, interpolable, with_constants
 from firedrake_ks.discretisation.simplex import EqualWeights, is_p1
 from firedrake_ks.discretisation.volumes import Volumes
 from firedrake_ks.solvers.assembly import Assembled
@@ -54,7 +54,7 @@ def _resolved(lineage: Lineage, data: Any, keep_mass: bool) -> Any:
 
 def _interpolate(lineage: Lineage, expression: Expr) -> fd.Function:
     space = fd.FunctionSpace(lineage.mesh, "CG", 1)
-    return fd.Function(space).interpolate(with_constants(lineage.lift(expression)))
+    return fd.Function(space).interpolate(interpolable(with_constants(lineage.lift(expression))))
 
 
 def _excess(lineage: Lineage, data: list[Expr], refinement: Refinement) -> np.ndarray | None:

@@ -1,5 +1,7 @@
 """One round of refinement, and the transfer of fields across it."""
 
+from itertools import combinations
+
 import firedrake as fd
 import numpy as np
 from firedrake.mg.mesh import HierarchyBase
@@ -9,7 +11,7 @@ from scipy import sparse
 
 from firedrake_ks.adaptivity.bisection import bisected_mesh, node_of_vertex
 from firedrake_ks.adaptivity.interpolation import Interpolation
-from firedrake_ks.discretisation.geometry import corners, is_periodic, periods
+from firedrake_ks.discretisation.geometry import is_periodic
 from firedrake_ks.discretisation.nodes import as_plain
 from firedrake_ks.discretisation.simplex import is_p1
 from firedrake_ks.support.internals import source_points
@@ -75,8 +77,12 @@ def require_refinable(mesh: fd.MeshGeometry) -> None:
             "use such a mesh, or a fixed one with a tolerance"
         )
     if is_periodic(mesh):
-        lengths, widths = periods(mesh), np.ptp(corners(mesh), axis=1)
-        if mesh.comm.allreduce(bool(((lengths > 0) & (widths > 0.499 * lengths)).any()), MPI.LOR):
+        # Bisection knows an edge by its ends, which two edges share if a period has two cells.
+        count = mesh.topological_dimension + 1
+        pairs = np.array(list(combinations(range(count), 2)))
+        ends = np.unique(np.sort(mesh.cell_closure[:, pairs], axis=2).reshape(-1, 2), axis=0)
+        edges = np.unique(mesh.cell_closure[:, count : count + len(pairs)])
+        if mesh.comm.allreduce(len(ends) < len(edges), MPI.LOR):
             raise ValueError(
                 "refinement needs three cells or more along each period of a periodic mesh; "
                 "start from a finer one"

@@ -54,6 +54,7 @@ def follow(
     """Run an adaptive stepper until a peak passes `peak`, or it must stop."""
     pursuit, engine = Pursuit(stepper, t_end, peak, max_steps), engine_of(stepper)
     engine.silenced.add("peak")  # a full mesh ends the run instead
+    engine.coarsen_at(0.5)  # a collapse leaves cells idle all the time, and new meshes are dear
     stepper.dt = min(0.01 * _time_scale(stepper), 0.01 * (t_end - stepper.t))
     try:
         for end in t_end, t_end + OVERRUN * (t_end - stepper.t):

@@ -22,8 +22,8 @@ from firedrake_ks.discretisation.expressions import (
     with_components,
     with_constants,
 )
-from firedrake_ks.models.fields import Species
-from firedrake_ks.models.system import Entry, System, Term
+from firedrake_ks.models.fields import Entry, Species
+from firedrake_ks.models.system import System, Term
 from firedrake_ks.models.values import VECTOR, as_expression, call_law, is_law
 
 _TRANSPORT = ("diffusivity", "taxis", "velocity")
@@ -91,6 +91,11 @@ class Coefficients:
             mapping[self.stand_ins[index]] = value
         return ufl.replace(self.templates[term], mapping) if mapping else self.templates[term]
 
+    def total(self, field: int, role: str, fields: Sequence[Expr]) -> Expr:
+        """The sum of the field's coefficients in this role."""
+        first, *others = (self.at(term, fields) for term in self.of_field(field, role))
+        return sum(others, first)
+
     def fields_in(self, *terms: Term) -> set[int]:
         """The fields that any of these coefficients holds."""
         return {index for term in terms for index in self._held[term]}
@@ -153,8 +158,7 @@ class Coefficients:
             )
         if isinstance(value, ufl.constantvalue.Zero):
             return fd.Constant(np.zeros(value.ufl_shape))
-        value = with_components(value)
-        if any(domain is not self.mesh for domain in extract_domains(value)):
+        if any(domain is not self.mesh for domain in extract_domains(with_components(value))):
             raise ValueError(
                 f"{label} lives on another mesh than the density; "
                 "build it on the density's mesh, or interpolate it there"

@@ -149,14 +149,15 @@ class Equations:
 
     def source_form(self, field: int, fields: Fields, w: Expr) -> ufl.Form:
         """(f, w) or (g, w)."""
-        return self.coefficients.at(Term(field, "source"), fields) * w * self._dx(field)
+        return self.coefficients.total(field, "source", fields) * w * self._dx(field)
 
     def wall_form(self, field: int, fields: Fields, w: Expr) -> ufl.Form | None:
         """∫ (the outward flux) w over the walls that prescribe a flux, if there are any."""
         at, item, forms = self.coefficients.at, self._items[field], []
         speed = ufl.zero()
-        if item.velocity is not None:
-            speed = ufl.dot(at(Term(field, "velocity"), fields), ufl.FacetNormal(self.mesh))
+        if self.coefficients.of_field(field, "velocity"):
+            velocity = self.coefficients.total(field, "velocity", fields)
+            speed = ufl.dot(velocity, ufl.FacetNormal(self.mesh))
         for where, wall in item.walls.items():
             values = {key: at(Term(field, "wall", (where, key)), fields) for key in vars(wall)}
             if (flux := wall.outward_flux(fields[field], speed, values)) is not None:
@@ -177,7 +178,7 @@ class Equations:
         terms = self.coefficients.of_field(field, "diffusivity", "alpha", "velocity", "wall")
         if self.coefficients.fields_in(*terms) or self.coefficients.of_field(field, "taxis"):
             return False
-        return self.coefficients.is_affine(Term(field, "source"))
+        return all(map(self.coefficients.is_affine, self.coefficients.of_field(field, "source")))
 
     def mobility(self, taxis: Term, fields: Fields) -> Expr:
         """|χ| / D, with the mean eigenvalue for a matrix D."""

@@ -11,6 +11,7 @@ from ufl.classes import (
     BesselFunction,
     Coefficient,
     GeometricQuantity,
+    ListTensor,
     Power,
     RealValue,
     Terminal,
@@ -91,6 +92,20 @@ def refuse_symbolic_operators(name: str, expression: Expr) -> None:
         )
 
 
+def interpolable(expression: Expr) -> Expr:
+    """The same value, in a form that needs each of its Constants.
+
+    Firedrake's interpolation fails if one drops out, as a does from (b * as_vector([a, 1]))[1].
+    """
+    constants = [item for item in inputs(expression) if isinstance(item, fd.Constant)]
+    if not constants or not extract_type(expression, ListTensor):
+        return expression
+    total = sum(item[(0,) * len(item.ufl_shape)] for item in constants)
+    zero = ufl.conditional(ufl.lt(abs(total), 0), total, 0)
+    shape = expression.ufl_shape
+    return expression + (zero * ufl.as_tensor(np.ones(shape).tolist()) if shape else zero)
+
+
 @no_annotations
 def corner_values(expression: Expr, mesh: fd.MeshGeometry) -> np.ndarray:
     """The values at each owned cell's vertices."""
@@ -98,7 +113,7 @@ def corner_values(expression: Expr, mesh: fd.MeshGeometry) -> np.ndarray:
     space = fd.FunctionSpace(mesh, "DG", 1, variant="equispaced")
     if shape := expression.ufl_shape:
         space = fd.TensorFunctionSpace(mesh, space.ufl_element(), shape=shape)
-    return fd.Function(space).interpolate(expression).dat.data_ro
+    return fd.Function(space).interpolate(interpolable(expression)).dat.data_ro
 
 
 def value_range(expression: Expr, mesh: fd.MeshGeometry) -> tuple[float, float]:

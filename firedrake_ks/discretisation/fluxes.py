@@ -128,7 +128,8 @@ class ScharfetterGummel(Flux):
         # Each cell fits its own share of an edge, so one cannot make up for another.
         return sum(
             ufl.conditional(ufl.lt(weight := edge.weight(diffusivity), 0), weight, 1e-3 * weight)
-            * (edge.jump(u) * edge.jump(w) * edge.dx)
+            * (edge.jump(u) * edge.jump(w))
+            * edge.dx
             for edge in edges(mesh_of(w))
         )
 

@@ -13,8 +13,8 @@ from ufl.domain import extract_domains
 from firedrake_ks.discretisation.equations import Equations
 from firedrake_ks.discretisation.expressions import is_plain_number, value_range
 from firedrake_ks.discretisation.simplex import mesh_of
-from firedrake_ks.models.fields import Signal, Species
-from firedrake_ks.models.system import AnyFlux, Entry, System, Term
+from firedrake_ks.models.fields import Entry, Signal, Species
+from firedrake_ks.models.system import AnyFlux, System, Term
 from firedrake_ks.models.values import Coefficient, is_law
 from firedrake_ks.models.walls import FreeSpace, NoFlux
 from firedrake_ks.support.warn import warn_user

@@ -74,6 +74,8 @@ def _obstacle_in_shape(equations: Equations) -> str:
         return "its species does not climb just its signal"
     if coefficients.of_field(n, "velocity") or coefficients.of_field(c, "velocity"):
         return "a velocity does work on it"
+    if any(len(coefficients.of_field(i, "source")) > 1 for i in (n, c)):
+        return "it has further sources"
     if coefficients.of_field(n, "wall") or len(walls) > len(equations.conditions(c)):
         return "it has open walls"
     if coefficients.fields_in(Term(c, "alpha"), Term(c, "diffusivity")):

@@ -1,13 +1,26 @@
 """The two kinds of field."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
-from firedrake_ks.models.values import Coefficient
-from firedrake_ks.models.walls import Outflow, Wall, checked_walls
+from firedrake_ks.models.values import SCALAR, SCALAR_OR_MATRIX, VECTOR, Coefficient
+from firedrake_ks.models.walls import Dirichlet, Outflow, Wall, checked_walls
 
 __all__ = ["Signal", "Species"]
+
+
+class Entry(NamedTuple):
+    """A coefficient as it was given, its name in messages, and what it may be."""
+
+    value: Any
+    label: str
+    nonnegative: bool = False
+    ranks: tuple[int, ...] = SCALAR
+    may_hold_fields: bool = True
+
+
+Entries = Iterator[tuple[tuple, Entry]]  # each with its role and `which`, as in a `Term`
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +49,13 @@ class Species:
         object.__setattr__(self, "taxis", dict(self.taxis))
         _take_walls(self)
 
+    def entries(self, name: str, names: list[str]) -> Entries:
+        """The coefficients, given its name and all fields' names, for the package's own use."""
+        yield from _shared_entries(self, name)
+        for target, chi in self.taxis.items():
+            yield ("taxis", names.index(target)), Entry(chi, f"the taxis of {name} toward {target}")
+        yield ("source",), Entry(self.growth, f"the growth of {name}")
+
 
 @dataclass(frozen=True, eq=False)
 class Signal:
@@ -60,6 +80,27 @@ class Signal:
 
     def __post_init__(self) -> None:
         _take_walls(self)
+
+    def entries(self, name: str, names: list[str]) -> Entries:
+        """The coefficients, given its name and all fields' names, for the package's own use."""
+        yield from _shared_entries(self, name)
+        yield ("alpha",), Entry(self.alpha, f"the alpha of {name}", nonnegative=True)
+        yield ("source",), Entry(self.production, f"the production of {name}")
+        yield ("epsilon",), Entry(self.epsilon, f"the epsilon of {name}", True, SCALAR, False)
+
+
+def _shared_entries(item: Species | Signal, name: str) -> Entries:
+    label = f"the diffusivity of {name}"
+    yield ("diffusivity",), Entry(item.diffusivity, label, True, SCALAR_OR_MATRIX)
+    if item.velocity is not None:
+        yield ("velocity",), Entry(item.velocity, f"the velocity of {name}", False, VECTOR)
+    for where, wall in item.walls.items():
+        ids = where if isinstance(where, str) else ", ".join(map(str, where))
+        is_given = isinstance(wall, Dirichlet)
+        for key, value in vars(wall).items():
+            label = f"the {type(wall).__name__} {key} of {name} at {ids}"
+            nonnegative = key in wall.nonnegative or (is_given and isinstance(item, Species))
+            yield ("wall", (where, key)), Entry(value, label, nonnegative, SCALAR, not is_given)
 
 
 def _take_walls(item: Species | Signal) -> None:

@@ -1,23 +1,20 @@
 """Any number of species and signals, coupled."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from numbers import Real
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import firedrake as fd
 
-from firedrake_ks.models.fields import Signal, Species
+from firedrake_ks.models.fields import Entry, Signal, Species
 from firedrake_ks.models.values import (
-    SCALAR,
-    SCALAR_OR_MATRIX,
-    VECTOR,
     as_expression,
     check_range,
     field_parameters,
     is_law,
 )
-from firedrake_ks.models.walls import Dirichlet, FreeSpace, NoFlux
+from firedrake_ks.models.walls import FreeSpace, NoFlux
 
 __all__ = ["System"]
 
@@ -27,21 +24,12 @@ class Term(NamedTuple):
 
     The roles are "diffusivity", "source" (f or g), "alpha", "epsilon" and "velocity"; "taxis",
     with the number of the field that is climbed; and "wall", with its ids and an attribute.
+    Further sources and velocities, each with a `which` of its own, are added to the first.
     """
 
     field: int
     role: str
     which: Hashable = None
-
-
-class Entry(NamedTuple):
-    """A coefficient as it was given, its name in messages, and what it may be."""
-
-    value: Any
-    label: str
-    nonnegative: bool = False
-    ranks: tuple[int, ...] = SCALAR
-    may_hold_fields: bool = True
 
 
 @dataclass(frozen=True)
@@ -109,31 +97,8 @@ class System:
         return {
             Term(index, *place): entry
             for index, (name, item) in enumerate(self.fields.items())
-            for place, entry in _entries(name, item, list(self.fields))
+            for place, entry in item.entries(name, list(self.fields))
         }
-
-
-def _entries(name: str, item: Species | Signal, names: list[str]) -> Iterator[tuple[Any, Entry]]:
-    """The one list of a field's coefficients."""
-    diffusivity = Entry(item.diffusivity, f"the diffusivity of {name}", True, SCALAR_OR_MATRIX)
-    yield ("diffusivity",), diffusivity
-    if isinstance(item, Species):
-        for target, chi in item.taxis.items():
-            yield ("taxis", names.index(target)), Entry(chi, f"the taxis of {name} toward {target}")
-        yield ("source",), Entry(item.growth, f"the growth of {name}")
-    else:
-        yield ("alpha",), Entry(item.alpha, f"the alpha of {name}", True)
-        yield ("source",), Entry(item.production, f"the production of {name}")
-        yield ("epsilon",), Entry(item.epsilon, f"the epsilon of {name}", True, SCALAR, False)
-    if item.velocity is not None:
-        yield ("velocity",), Entry(item.velocity, f"the velocity of {name}", False, VECTOR)
-    for where, wall in item.walls.items():
-        ids = where if isinstance(where, str) else ", ".join(map(str, where))
-        is_given = isinstance(wall, Dirichlet)
-        for key, value in vars(wall).items():
-            label = f"the {type(wall).__name__} {key} of {name} at {ids}"
-            nonnegative = key in wall.nonnegative or (is_given and isinstance(item, Species))
-            yield ("wall", (where, key)), Entry(value, label, nonnegative, SCALAR, not is_given)
 
 
 def _shape(value: object) -> tuple[int, ...]:

@@ -41,7 +41,8 @@ class Engine:
     """An integrator with its warnings and its record.
 
     Outside `running`, only these are used: `equations`, `lineage`, `tableau`, `is_mesh_full`,
-    `rates`, `silenced`, `recorder`, `continue_history`, `describe`, `remember` and `resume`.
+    `rates`, `silenced`, `recorder`, `continue_history`, `coarsen_at`,
+    `describe`, `remember` and `resume`.
 
     Attributes:
         silenced: The topics of the warnings that are not to be given, or not again.
@@ -84,6 +85,10 @@ class Engine:
         """Let the next run add to the latest history."""
         if self.recorder is not None:
             self.recorder.continues = True
+
+    def coarsen_at(self, share: float) -> None:
+        """Coarsen only when this share of the cells would do."""
+        self.integrator.remesher.share = share
 
     def advance(self, limit: float) -> None:
         """One accepted step, which ends on `limit` if that is within reach, with its warnings."""

@@ -10,7 +10,6 @@ import firedrake as fd
 import numpy as np
 
 from firedrake_ks.discretisation.equations import Equations
-from firedrake_ks.models.system import Term
 from firedrake_ks.solvers.assembly import Assembled
 from firedrake_ks.solvers.blocks import Block
 from firedrake_ks.support.parallel import sum_over_ranks
@@ -31,6 +30,7 @@ class Balance:
         self._rows, self._test = list(equations.species), fd.TestFunction(equations.space)
         forms = {i: equations.wall_form(i, self._fields, self._test) for i in self._rows}
         self._walls = {i: Assembled(form) for i, form in forms.items() if form is not None}
+        self._sources = {i: equations.coefficients.of_field(i, "source") for i in self._rows}
         self._growths: dict[int, Assembled] = {}
 
     def is_closed(self, block: Block) -> bool:
@@ -103,7 +103,7 @@ class Balance:
         return rates
 
     def _grows(self, field: int) -> bool:
-        return not self._equations.coefficients.is_zero(Term(field, "source"))
+        return not all(map(self._equations.coefficients.is_zero, self._sources[field]))
 
 
 def _amounts(excess: np.ndarray, rooms: np.ndarray) -> np.ndarray:

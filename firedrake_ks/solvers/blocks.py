@@ -54,7 +54,7 @@ class Block:
         space, w = equations.space, fd.TestFunction(equations.space)
         self.is_species = index in equations.species
         self.affine = not self.is_species and equations.is_affine(index)
-        self._is_carried = Term(index, "velocity") in equations.coefficients.templates
+        self._is_carried = bool(equations.coefficients.of_field(index, "velocity"))
         form = equations.spatial_form(index, fields, w)
         self.residual = (AffineResidual if self.affine else Residual)(form, fields)
         self.mass: LumpedMass | ConsistentMass | None = None

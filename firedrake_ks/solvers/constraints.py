@@ -11,6 +11,7 @@ from firedrake_ks.discretisation.checks import require_wall
 from firedrake_ks.discretisation.equations import Condition, Equations
 from firedrake_ks.discretisation.expressions import (
     inputs,
+    interpolable,
     stamp,
     symbolic_operators,
     with_components,
@@ -81,7 +82,7 @@ class GivenValues(Constraint):
         return self._values[self.nodes]
 
     def _interpolator(self, value: Expr) -> Callable[..., fd.Function]:
-        interpolation = fd.interpolate(value, self._space)
+        interpolation = fd.interpolate(interpolable(value), self._space)
         if symbolic_operators(value):
             return partial(fd.assemble, interpolation)
         return fd.get_interpolator(interpolation).assemble  # several times as fast

@@ -18,7 +18,7 @@ from firedrake_ks.steppers.workspace import Workspace
 
 _PILOT_RESOLUTION = 0.3  # enough to judge the drift
 _SIGNAL_ROUNDS = 3  # no number would resolve a jump
-_EASED = 0.7  # a solution that needs this share of its cells is worth a look
+_EASED = 0.8  # a solution that needs this share of its cells is worth a look
 
 
 class Remesher:
@@ -27,10 +27,11 @@ class Remesher:
     Attributes:
         full_at: The limit on vertices at which refinement has stopped, or 0.
         need: The most cells that the solution has needed since coarsening was last tried.
+        share: The mesh is coarsened when this share of its cells would do.
     """
 
     def __init__(self, work: Workspace) -> None:
-        self._work, self.full_at, self.need = work, 0, 0.0
+        self._work, self.full_at, self.need, self.share = work, 0, 0.0, 0.75
 
     def load(
         self, t: float, data: Sequence[Any], species: Sequence[int], wanted: Refinement
@@ -97,4 +98,4 @@ class Remesher:
         self.need = need
         local = work.gauge.local_coarseness(work.past[-1].values)
         kept = np.minimum(local / refinement.resolution, 1)
-        return coarsen(work.lineage, np.clip(excess, kept, 2))
+        return coarsen(work.lineage, np.clip(excess, kept, 2), self.share)

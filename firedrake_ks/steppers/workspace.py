@@ -17,7 +17,7 @@ from firedrake_ks.adaptivity.lineage import Lineage
 from firedrake_ks.adjoint.taping import TapedStages
 from firedrake_ks.discretisation import checks
 from firedrake_ks.discretisation.equations import Condition, Equations
-from firedrake_ks.discretisation.expressions import global_range
+from firedrake_ks.discretisation.expressions import global_range, with_components
 from firedrake_ks.discretisation.nodes import read_values
 from firedrake_ks.models.system import System, Term
 from firedrake_ks.solvers.constraints import checked_bcs
@@ -57,7 +57,8 @@ class Workspace:
         self.changed_at: list[float] = []
         self.has_jumped = True
         with stop_annotating():
-            self._on_root = equations = Equations.of(model, self.lineage.root)
+            equations = Equations.of(model, self.lineage.root)
+            self._on_root = equations = equations.rewritten(equations.mesh, with_components)
             checks.refuse_frozen_clock(equations, clock)
             checks.check_coefficients(equations)
             checks.check_walls(equations)

@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 import firedrake as fd
+import numpy as np
 import pytest
 
 import firedrake_ks as ks
@@ -42,11 +43,23 @@ def test_free_space_model_has_no_residual():
         ks.KellerSegel(boundary=ks.FreeSpace()).residual(n, n, w, w)
 
 
-def test_manuals_attractant_and_repellent_obey_their_dispersion_relation():
-    page = run_page("coupling.md")
-    assert page["predicted"] > 1
-    assert page["rate"] == pytest.approx(page["predicted"], rel=0.01)
-    assert ks.diagnostics.mass(page["density"]) == pytest.approx(1, rel=1e-10)
+def test_attractant_and_repellent_coupled_by_hand_obey_their_dispersion_relation():
+    space = interval(100)
+    state, previous = fd.Function(space * space * space), fd.Function(space)
+    (n, c, r), (w, v, u) = fd.split(state), fd.TestFunctions(state.function_space())
+    chi, alpha, xi, beta, dt, lumped = 30, 4, 10, 1, 1e-3, ks.lumped_dx(space.mesh())
+    model = ks.KellerSegel(alpha, sensitivity=chi, flux=ks.ScharfetterGummel())
+    form = (n - previous) / dt * w * lumped + model.residual(n, c, w, v)
+    form += ks.Upwind().form(-xi * r, n, w)
+    form += fd.dot(fd.grad(r), fd.grad(u)) * fd.dx + (beta * r - n) * u * lumped
+    solver = fd.NonlinearVariationalSolver(fd.NonlinearVariationalProblem(form, state))
+    density = state.subfunctions[0].assign(field(space, lambda x: 1 + 1e-3 * np.cos(np.pi * x)))
+    for _ in range(100):
+        previous.assign(density)
+        solver.solve()
+    rate, k2 = np.log(np.ptp(density.dat.data_ro) / 2e-3) / (100 * dt), np.pi**2
+    assert rate == pytest.approx(k2 * (chi / (k2 + alpha) - xi / (k2 + beta) - 1), rel=0.01)
+    assert ks.diagnostics.mass(density) == pytest.approx(1, rel=1e-10)
 
 
 def test_manuals_chamber_in_centimetres_and_seconds_settles_on_a_power_of_the_signal():
