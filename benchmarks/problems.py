@@ -34,6 +34,33 @@ def initial_signal(mesh: fd.MeshGeometry, variant: str) -> Expr | None:
     return ks.gaussian(mesh, (0.5, 0.5), 10.0, 0.05) if variant == "parabolic" else None
 
 
+def four_fields() -> ks.System:
+    """Two competing species. Both climb an elliptic signal; u flees a parabolic one, made by v."""
+    return ks.System(
+        {
+            "u": ks.Species(
+                taxis={"c": 1.0, "w": -2.0},
+                growth=lambda u, v: 100.0 * u * (1.0 - (u + 0.5 * v) / 1000.0),
+            ),
+            "v": ks.Species(
+                diffusivity=0.5,
+                taxis={"c": 0.5, "w": 1.0},
+                growth=lambda u, v: 50.0 * v * (1.0 - (0.5 * u + v) / 1000.0),
+            ),
+            "c": ks.Signal(alpha=1.0, production=lambda u, v: u + v),
+            "w": ks.Signal(alpha=10.0, production=lambda v: v, epsilon=1.0),
+        },
+        flux=ks.ScharfetterGummel(),
+    )
+
+
+def four_fields_data(mesh: fd.MeshGeometry) -> dict[str, Expr]:
+    """Experiment 1's bumps, with those of one diagonal for each species, and no w."""
+    mass, variance = experiment.MASS, experiment.VARIANCE
+    a, b, c, d = (ks.gaussian(mesh, centre, mass, variance) for centre in experiment.CENTRES)
+    return {"u": a + d, "v": b + c, "w": fd.Constant(0.0)}
+
+
 def stepper(
     cells: int, dimension: int = 2, levels: int = 0, comm: MPI.Comm = fd.COMM_WORLD, **options: Any
 ) -> ks.BDF:

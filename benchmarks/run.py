@@ -11,7 +11,7 @@ from importlib import import_module
 
 import harness
 
-SECTIONS = ("peers", "variants", "scaling", "parallel", "memory", "compile", "breakdown")
+SECTIONS = ("peers", "variants", "systems", "scaling", "parallel", "memory", "compile", "breakdown")
 ON_REQUEST = ("blowup", "bars")  # each takes longer than all the others together
 
 

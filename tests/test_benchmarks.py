@@ -11,8 +11,9 @@ from launch import CHECKOUT
 sys.path.insert(0, str(CHECKOUT / "benchmarks"))
 
 import experiment
-from contenders import package, plain_firedrake, scipy_picard
+from contenders import package, package_system, plain_firedrake, plain_system, scipy_picard
 from sections.breakdown import own_times
+from sections.systems import differences
 
 CELLS, DT, STEPS = 12, 2e-4, 8
 
@@ -31,6 +32,17 @@ def test_plain_newton_gives_the_density_of_the_package():
     plain = plain_firedrake.prepare(CELLS, DT)(STEPS)
     assert_same_history(plain, ours())
     assert experiment.difference(plain, ours()) < 1e-7
+
+
+def test_plain_newton_gives_the_four_fields_of_the_package():
+    plain, system = (peer.prepare(CELLS, DT)(STEPS) for peer in (plain_system, package_system))
+    assert list(plain["fields"]) == list(system["fields"]) == ["u", "v", "c", "w"]
+    assert max(differences(system, plain).values()) < 1e-7
+
+
+def test_each_fields_difference_is_relative_to_its_own_peak():
+    one, other = {"u": [1, 7], "c": [100, 300]}, {"u": [3, 8], "c": [100, 200]}
+    assert differences({"fields": one}, {"fields": other}) == {"u": 0.25, "c": 0.5}
 
 
 def test_picard_iteration_in_scipy_converges_to_the_density_of_the_package():
