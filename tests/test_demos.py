@@ -119,6 +119,25 @@ def test_blowup_bound_prints_the_papers_bound_and_the_reference_values(run):
     assert rows[0.08, 100] == pytest.approx([93.45987456, 3947.661096, 0.5866495911], rel=1e-6)
 
 
+def test_invasion_sheds_a_cluster_where_an_independent_solver_has_it(run):
+    result = run("invasion")
+    t, place, height = table(result.text).T
+    assert list(t) == [0, 1, 4, 10]
+    # From line.py, with the model of systems/test_references.py. The vertices are 0.0025 apart.
+    assert place == pytest.approx([0, 0, 0.29125, 0.50375], abs=0.0025)
+    assert height == pytest.approx([1, 0.71026, 0.17173, 0.07888], rel=0.02)
+    assert figure_after("drift of the mass:", result.text) < 1e-12
+    assert "Warning" not in result.errors
+
+
+def test_two_species_blow_up_together_one_as_the_tenth_root_of_the_other(run):
+    result = run("two_species")
+    time = figure_after("Blow-up of v and u at t =", result.text)
+    assert abs(time - 2.96269715e-3) <= figure_after("±", result.text) <= 0.05 * time
+    assert figure_after("to the power", result.text) == pytest.approx(0.1, rel=0.05)
+    assert "Warning" not in result.errors
+
+
 def test_petsc_options_work_beside_a_demos_own_flags(run):
     text = run("four_bumps").text
     assert len(re.findall(r"^ *0 SNES Function norm", text, re.MULTILINE)) >= table(text)[-1, 1]
