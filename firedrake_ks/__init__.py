@@ -1,5 +1,7 @@
 """Keller-Segel chemotaxis and its blow-up, in Firedrake."""
 
+import sys
+
 import firedrake  # noqa: F401  (it must start PETSc, or the command line is lost)
 
 from firedrake_ks import diagnostics, plot, theory
@@ -26,6 +28,16 @@ from firedrake_ks.running.kinds import (
     Trapezoidal,
 )
 from firedrake_ks.running.stepper import Stepper
+
+# Programs may import `Observer` and `Flux` by the paths that the first release gave for them.
+for _old, _new in {
+    "physics": "discretisation",
+    "physics.fluxes": "discretisation.fluxes",
+    "steppers.observer": "running.observer",
+}.items():
+    _parent, _, _name = f"{__name__}.{_old}".rpartition(".")
+    sys.modules[f"{_parent}.{_name}"] = sys.modules[f"{__name__}.{_new}"]
+    setattr(sys.modules[_parent], _name, sys.modules[f"{__name__}.{_new}"])
 
 __all__ = [
     "BDF",

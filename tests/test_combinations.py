@@ -1,7 +1,8 @@
 """Features drawn at random, and run together against an exact solution.
 
 The solution is linear in time, but for a kink where a coefficient jumps. Without its wave it is
-linear in space too, and then every combination must find it to the solver's tolerance.
+linear in space too, and then every combination must find it to the solver's tolerance. With the
+wave, the error must be small, and fall with the cells and the step.
 """
 
 import tempfile
@@ -13,7 +14,7 @@ from pathlib import Path
 import firedrake as fd
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, example, given, settings
+from hypothesis import HealthCheck, Phase, example, given, settings
 from hypothesis import strategies as st
 
 import firedrake_ks as ks
@@ -30,8 +31,7 @@ SPACES = {
         1
     ),
 }
-KINK, END, D, CELLS = 0.06, 0.12, 0.02, 24
-INTERPOLATION_ERROR = (np.pi / CELLS) ** 2 / 16  # of the wave, ½ cos πx
+KINK, END, D, CELLS, TOLERANCE = 0.06, 0.12, 0.02, 24, 1e-5
 
 
 @dataclass(frozen=True)
@@ -62,12 +62,13 @@ DRAWS = st.builds(
 
 
 @cache
-def interval():
-    return fd.UnitIntervalMesh(CELLS)
+def interval(fineness):
+    return fd.UnitIntervalMesh(CELLS * fineness)
 
 
 class Problem:
-    def __init__(self, draw):
+    def __init__(self, draw, fineness):
+        self.fineness, self.mesh = fineness, interval(fineness)
         self.draw, self.jump, self.t = draw, fd.Constant(0.0), None
         self.wave, self.slope = fd.Constant(draw.wave / 2), fd.Constant(draw.walls != "closed")
 
@@ -107,7 +108,7 @@ class Problem:
 
     def system(self, mesh, chi, growth, supply, epsilon):
         """The same n and c, listed among other fields. n climbs m too, and w, by as much."""
-        (x,), (n0, c0), rate = fd.SpatialCoordinate(mesh), self.exact(mesh, self.t), 1 + self.jump
+        n0, rate = self.exact(mesh, self.t)[0], 1 + self.jump
         m0, w0 = self.others(mesh, self.t).values()
         speed, climb = fd.Constant(0.01), D * chi
         inlet = {
@@ -137,7 +138,7 @@ class Problem:
         return [self.bc]
 
     def stepper(self):
-        draw, mesh = self.draw, interval()
+        draw, mesh, is_explicit = self.draw, self.mesh, self.draw.scheme == "heun"
         t, space = self.clock(mesh), fd.FunctionSpace(mesh, "CG", 1)
         n, c = (SPACES[draw.space](space) for _ in range(2))
         for field, data in zip((n, c), self.exact(mesh, t), strict=True):
@@ -146,28 +147,42 @@ class Problem:
         return SCHEMES[draw.scheme](
             self.model(mesh),
             {"n": n, **self.others(mesh, t)} if draw.system else n,
-            KINK / (40 if draw.scheme == "heun" else 4),
+            KINK / (40 if is_explicit else 4) / self.fineness,
             signal=c,
             t=t,
             bcs=self.bcs(c.function_space()),
-            tolerance=1e-5 if draw.adaptive else None,
-            refinement=ks.Refinement(0.06) if draw.refined else None,
+            tolerance=TOLERANCE if draw.adaptive or (is_explicit and draw.refined) else None,
+            refinement=ks.Refinement(0.06 / self.fineness) if draw.refined else None,
             solver_parameters={"snes_rtol": 1e-11},
         )
 
     def pass_the_kink(self):
         self.jump.assign(2.0)
         if self.draw.walls == "set_value":
-            self.bc.set_value(self.exact(interval(), self.t, fd.Constant(2.0))[1])
+            self.bc.set_value(self.exact(self.mesh, self.t, fd.Constant(2.0))[1])
 
 
 def check(draw):
-    problem = Problem(draw)
+    coarse = error(draw, 1)
+    if (
+        draw.wave
+    ):  # a quartering, as errors of first and of second order can cancel in part
+        assert 2 * error(draw, 4) < coarse < 0.01
+    elif draw.scheme == "heun" and (draw.adaptive or draw.refined):
+        assert coarse < TOLERANCE  # the steps grow until round-off is amplified that far
+    else:
+        assert coarse < 1e-9
+
+
+def error(draw, fineness):
+    problem = Problem(draw, fineness)
     stepper, comm = problem.stepper(), fd.COMM_WORLD
     with tempfile.TemporaryDirectory() as folder:
         path = Path(comm.bcast(folder), "run.h5")
         history = stepper.run(KINK, callback=ks.Checkpoint(path) if draw.restarted else None)
-        assert (history.vertices[-1] > CELLS + 1) == (draw.refined and (draw.wave or draw.system))
+        assert (history.vertices[-1] > CELLS * fineness + 1) == (
+            draw.refined and (draw.wave or draw.system)
+        )
         problem.pass_the_kink()
         if draw.restarted:
             with pytest.warns(UserWarning, match="another model"):
@@ -177,15 +192,15 @@ def check(draw):
     history, end = stepper.run(END), fd.Constant(END)
     mesh = stepper.density.function_space().mesh()
     exact = dict(zip("nc", problem.exact(mesh, end), strict=True)) | problem.others(mesh, end)
-    for name, field in stepper.fields.items():
-        bound = 3 * INTERPOLATION_ERROR if draw.wave else 1e-9
-        assert ks.diagnostics.lp_error(field, exact[name], np.inf) < bound, name
     for part in map(history.of, "nm" if draw.system else "n"):
         assert part.mass - part.mass[0] == pytest.approx(part.grown + part.crossed, abs=1e-12)
+    pairs = stepper.fields.items()
+    return max(ks.diagnostics.lp_error(field, exact[name], np.inf) for name, field in pairs)
 
 
 def seeded(count):
-    unhurried = {"deadline": None, "suppress_health_check": list(HealthCheck)}
+    unhurried = {"phases": [Phase.explicit, Phase.generate]}  # each smaller draw would compile anew
+    unhurried |= {"deadline": None, "suppress_health_check": list(HealthCheck)}
     return settings(derandomize=True, database=None, max_examples=count, **unhurried)
 
 

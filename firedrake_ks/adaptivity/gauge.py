@@ -11,6 +11,7 @@ from firedrake_ks.adaptivity.indicator import Indicator, spread
 from firedrake_ks.adaptivity.interpolation import Interpolation
 from firedrake_ks.discretisation.equations import Equations
 from firedrake_ks.discretisation.expressions import global_range
+from firedrake_ks.models.system import Term
 from firedrake_ks.solvers.assembly import load
 
 _MAX_DRIFT_FACTOR = 3.0
@@ -34,6 +35,14 @@ class Gauge:
     def __init__(self, equations: Equations) -> None:
         self._equations, self._indicator = equations, Indicator(equations.mesh)
         self._fields = [fd.Function(equations.space) for _ in equations.every]
+        # Nothing smooths a signal that does not diffuse, so it needs as much care as a species.
+        still = [
+            i
+            for i in equations.signals
+            if equations.coefficients.uniform(Term(i, "diffusivity")) == 0
+        ]
+        self._matter = [*equations.species, *filter(equations.evolves, still)]
+        self._smooth = [i for i in equations.signals if i not in self._matter]
         self._mobilities = {
             term: self._indicator.cell_values(equations.mobility(term, self._fields))
             for term in equations.coefficients.templates
@@ -41,9 +50,9 @@ class Gauge:
         }
 
     def coarseness(self, values: np.ndarray) -> Coarseness:
-        """Each species has its own ℓ, as in `Indicator.coarseness`.
+        """Each species and tissue has its own ℓ, as in `Indicator.coarseness`.
 
-        A signal adds ℓ = H^(−1/2), but none shorter than the species' shortest. Where the drift
+        Another signal adds ℓ = H^(−1/2), but none shorter than their shortest. Where the drift
         compresses the cells faster than they diffuse, the flux needs cells smaller by a factor:
         by as much as the drift's length, (Σ |χ| |∇²φ| / D)^(−1/2), is shorter than the peak's.
         """
@@ -51,7 +60,7 @@ class Gauge:
         bend = cache(lambda field: indicator.curvature(values[field]))
         load(self._fields, values)
         total, factors = np.zeros_like(indicator.sizes), []
-        for i in self._equations.species:
+        for i in self._matter:
             inverse_length, greatest = indicator.inverse_length(values[i], bend(i))
             squeeze = np.zeros_like(total)
             for term in self._equations.coefficients.of_field(i, "taxis"):
@@ -63,7 +72,7 @@ class Gauge:
             total = np.maximum(total, indicator.jumps(values[i]))
         sharpest, factor = max(factors)
         signals = np.zeros_like(total)
-        for i in self._equations.signals:
+        for i in self._smooth:
             own = np.sqrt(bend(i) / spread(*global_range(values[i], comm)))
             signals = np.maximum(
                 signals, indicator.sizes * np.minimum(own, math.sqrt(sharpest) / 2)
@@ -71,17 +80,23 @@ class Gauge:
         return Coarseness(np.maximum(total, signals), signals, factor)
 
     def local_coarseness(self, values: np.ndarray) -> np.ndarray:
-        """The greatest `Indicator.local_coarseness` of any species."""
-        species = self._equations.species
-        return np.max([self._indicator.local_coarseness(values[i]) for i in species], axis=0)
+        """h / ℓ for what a coarser mesh must not lose: low bumps, and each parabolic signal."""
+        indicator, comm = self._indicator, self._equations.mesh.comm
+        rows = [indicator.local_coarseness(values[i]) for i in self._matter]
+        for i in filter(self._equations.evolves, self._smooth):
+            bend = indicator.curvature(values[i]) / spread(*global_range(values[i], comm))
+            rows.append(2 * indicator.sizes * np.sqrt(bend))
+        return np.max(rows, axis=0)
 
     def moved(self, transfer: Interpolation, values: np.ndarray) -> np.ndarray:
-        """The values on another mesh: a species with its mass, and a signal smoothly."""
-        return np.array(
-            [
-                transfer.values(row)
-                if i in self._equations.species
-                else transfer.smooth_values(row, self._indicator.slope(row))
-                for i, row in enumerate(values)
-            ]
-        )
+        """The values on another mesh: a species or tissue with its mass, and the rest smoothly."""
+        rows = []
+        for i, row in enumerate(values):
+            if i in self._smooth:
+                rows.append(transfer.smooth_values(row, self._indicator.slope(row)))
+            elif i in self._equations.species:
+                rows.append(transfer.values(row))
+            else:  # it may have either sign
+                least = min(global_range(row, self._equations.mesh.comm)[0], 0.0)
+                rows.append(transfer.values(row - least) + least)
+        return np.array(rows)

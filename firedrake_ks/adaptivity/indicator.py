@@ -40,6 +40,7 @@ class Indicator:
         self._hessian_load = Assembled(ufl.inner(ufl.grad(self._slope), test) * lumped_dx(mesh))
         self._bend = Assembled(ufl.sqrt(ufl.inner(hessian, hessian) / dimension) * cell * dx)
         self._steepness = Assembled(ufl.sqrt(ufl.dot(slope, slope)) * cell * dx)
+        self._height = Assembled(self._field * cell * dx)
         self.volumes = Assembled(cell * dx).assemble().copy()
         self.sizes = (math.factorial(dimension) * self.volumes) ** (1 / dimension)
 
@@ -48,14 +49,15 @@ class Indicator:
 
         With H = |∇²u| / (the range of u), ℓ = 2 H^(−1/3) (max H)^(−1/6). That is a core's radius
         within the core, and grows with the distance outside it, at every stage of a collapse.
+        It is never below (|∇²u| / (u − min u))^(−1/2), or the long flanks of a shallow cusp would
+        take most of the cells.
         """
         return self.sizes * self.inverse_length(field, self.curvature(field))[0]
 
     def local_coarseness(self, density: np.ndarray) -> np.ndarray:
         """h / ℓ for ℓ = 2 (|∇²n| / (n + its mean))^(−1/2), which sees low bumps beside a peak."""
         size = abs(density)
-        self._field.dat.data_wo[:] = size + self._lumped.mean(size) + 1e-300
-        heights = self.cell_values(self._field)()
+        heights = self._at_centres(size + self._lumped.mean(size) + 1e-300)
         return self.sizes * np.sqrt(self.curvature(density) / heights) / 2
 
     def slope(self, values: np.ndarray) -> fd.Function:
@@ -71,9 +73,15 @@ class Indicator:
 
     def inverse_length(self, values: np.ndarray, curvature: np.ndarray) -> tuple[np.ndarray, float]:
         """1 / ℓ and max H, given the field's `curvature`."""
-        curvature = curvature / spread(*global_range(values, self._comm))
-        greatest = global_range(curvature, self._comm)[1]
-        return np.cbrt(curvature) * greatest ** (1 / 6) / 2, greatest
+        least, highest = global_range(values, self._comm)
+        relative = curvature / spread(least, highest)
+        greatest = global_range(relative, self._comm)[1]
+        own = np.sqrt(curvature / (self._at_centres(values - least) + 1e-300))
+        return np.minimum(np.cbrt(relative) * greatest ** (1 / 6) / 2, own), greatest
+
+    def _at_centres(self, values: np.ndarray) -> np.ndarray:
+        self._field.dat.data_wo[:] = values
+        return self._height.assemble() / self.volumes
 
     def jumps(self, values: np.ndarray) -> np.ndarray:
         """h |∇u| / (the range of u) where that is large, and elsewhere 0. In a core it is h / ℓ.

@@ -8,7 +8,7 @@ import ufl
 from ufl.core.expr import Expr
 
 from firedrake_ks.discretisation.equations import Equations
-from firedrake_ks.discretisation.expressions import inputs, terminals, value_range
+from firedrake_ks.discretisation.expressions import global_range, terminals, value_range
 from firedrake_ks.models.system import Term
 from firedrake_ks.models.values import check_range, is_law
 from firedrake_ks.models.walls import EVERYWHERE, FreeSpace
@@ -36,23 +36,31 @@ def check_coefficients(equations: Equations) -> None:
         _check_free_space(equations)
 
 
-def check_at_fields(
-    equations: Equations, fields: Sequence[fd.Function], roles: Sequence[str] = ()
-) -> None:
-    """Refuse the others, or those in `roles`: they hold fields, or belong to walls."""
+def check_at_fields(equations: Equations, fields: Sequence[fd.Function]) -> None:
+    """Refuse the others: those that hold fields, and those of the walls."""
     coefficients = equations.coefficients
     for term, template in coefficients.templates.items():
         is_field = any(template is stand_in for stand_in in coefficients.stand_ins)
-        is_left = (coefficients.fields_in(term) and not is_field) or term.role == "wall"
-        if is_left and (term.role in roles or not roles):
+        if (coefficients.fields_in(term) and not is_field) or term.role == "wall":
             _checked_range(equations, term, fields)
 
 
-def range_depends_on(equations: Equations, clock: fd.Constant | fd.Function) -> bool:
-    """Whether a coefficient that must not be negative changes with this time."""
+def check_terms(equations: Equations, terms: Sequence[Term], fields: Sequence[fd.Function]) -> None:
+    """Refuse any of these that is out of range at the fields."""
+    for term in terms:
+        _checked_range(equations, term, fields)
+
+
+def timed_terms(equations: Equations, clock: fd.Constant | fd.Function) -> list[Term]:
+    """The coefficients that must not be negative, hold no field, and change with this time."""
     coefficients = equations.coefficients
-    pairs = coefficients.templates.items()
-    return clock in set(inputs(*(x for term, x in pairs if coefficients.entries[term].nonnegative)))
+    return [
+        term
+        for term, template in coefficients.templates.items()
+        if coefficients.entries[term].nonnegative
+        and not coefficients.fields_in(term)
+        and clock in terminals(template)
+    ]
 
 
 def check_walls(equations: Equations) -> None:
@@ -106,14 +114,12 @@ def _checked_range(
     equations: Equations, term: Term, fields: Sequence[fd.Function]
 ) -> tuple[float, float]:
     coefficients = equations.coefficients
-    entry, value = coefficients.entries[term], coefficients.at(term, fields)
-    if term.role == "wall" and not isinstance(value, fd.Constant):
-        # What it is away from its wall does not matter.
-        on_wall = fd.Function(equations.space)
-        on_wall.dat.data_wo_with_halos[equations.space.boundary_nodes(term.which[0])] = 1  # type: ignore[index]
-        value = ufl.conditional(ufl.gt(on_wall, 0.5), value, 0)
+    entry, value = coefficients.entries[term], coefficients.where_it_acts(term, fields)
     least, greatest = value_range(value, equations.mesh)
-    is_round_off = bool(fields or value.ufl_shape) and -1e-12 * greatest < least < 0
+    size = greatest
+    if term.role == "wall" and least < 0 and not entry.may_hold_fields:  # a value of the field
+        size = max(size, global_range(fields[term.field].dat.data_ro, equations.mesh.comm)[1])
+    is_round_off = bool(fields or value.ufl_shape) and -1e-12 * size < least < 0
     check_range(entry.label, 0 if is_round_off else least, entry.nonnegative)
     if len(value.ufl_shape) == 2:
         twist = ufl.sqrt(ufl.inner(ufl.skew(value), ufl.skew(value)))

@@ -3,18 +3,21 @@
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
+from typing import cast
 
 import firedrake as fd
 import numpy as np
 import ufl
+from pyadjoint import no_annotations
 from ufl.algorithms import expand_derivatives, extract_arguments
 from ufl.algorithms.analysis import extract_type
-from ufl.classes import Condition, Derivative
+from ufl.classes import Condition, Derivative, GeometricFacetQuantity
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
 from firedrake_ks.discretisation.expressions import (
     TINY,
+    global_range,
     inputs,
     refuse_symbolic_operators,
     terminals,
@@ -22,6 +25,7 @@ from firedrake_ks.discretisation.expressions import (
     with_components,
     with_constants,
 )
+from firedrake_ks.discretisation.simplex import lumped_ds
 from firedrake_ks.models.fields import Entry, Species
 from firedrake_ks.models.system import System, Term
 from firedrake_ks.models.values import VECTOR, as_expression, call_law, is_law
@@ -57,6 +61,7 @@ class Coefficients:
         source: tuple["Coefficients", Callable[[Expr], Expr]] | None = None,
     ) -> None:
         self.model, self.mesh, self.entries = model, space.mesh(), model.entries()
+        self._space = space
         self.stand_ins = [_StandIn(space) for _ in model.fields]
         self._is_species = [isinstance(item, Species) for item in model.fields.values()]
         if source is None:
@@ -68,6 +73,13 @@ class Coefficients:
                 term: ufl.replace(rewrite(template), stand_ins)
                 for term, template in other.templates.items()
             }
+        for term, template in self.templates.items():
+            is_flux = term.role == "wall" and self.entries[term].may_hold_fields
+            if extract_type(template, GeometricFacetQuantity) and not is_flux:
+                raise ValueError(
+                    f"{self.entries[term].label} holds a FacetNormal or its like, which only the "
+                    "flux through a wall may; write it in x and t"
+                )
         self._held = {term: self._fields_in(item) for term, item in self.templates.items()}
 
     @cached_property
@@ -90,6 +102,22 @@ class Coefficients:
             value = ufl.max_value(fields[index], TINY) if clamped else fields[index]
             mapping[self.stand_ins[index]] = value
         return ufl.replace(self.templates[term], mapping) if mapping else self.templates[term]
+
+    @no_annotations
+    def where_it_acts(self, term: Term, fields: Sequence[Expr]) -> Expr:
+        """The same, but for a wall's: its values at that wall's vertices, and 0 elsewhere."""
+        value = self.at(term, fields)
+        if term.role != "wall" or isinstance(value, fd.Constant):
+            return value
+        result = fd.Function(self._space)
+        weight, wall = (
+            fd.TestFunction(self._space),
+            lumped_ds(self.mesh, cast(tuple, term.which)[0]),
+        )
+        sums, areas = (fd.assemble(part * wall).dat.data_ro for part in (value * weight, weight))
+        nodes = np.flatnonzero(areas > 1e-9 * global_range(areas, self.mesh.comm)[1])
+        result.dat.data_wo[nodes] = sums[nodes] / areas[nodes]
+        return result
 
     def total(self, field: int, role: str, fields: Sequence[Expr]) -> Expr:
         """The sum of the field's coefficients in this role."""

@@ -19,7 +19,7 @@ from firedrake_ks.discretisation.fluxes import Flux, Upwind
 from firedrake_ks.discretisation.volumes import Volumes
 from firedrake_ks.models.fields import Species
 from firedrake_ks.models.system import System, Term
-from firedrake_ks.models.walls import EVERYWHERE, Dirichlet, FreeSpace
+from firedrake_ks.models.walls import Dirichlet, FreeSpace
 
 Fields = Sequence[Expr]
 
@@ -161,8 +161,7 @@ class Equations:
         for where, wall in item.walls.items():
             values = {key: at(Term(field, "wall", (where, key)), fields) for key in vars(wall)}
             if (flux := wall.outward_flux(fields[field], speed, values)) is not None:
-                ids = "everywhere" if where == EVERYWHERE else where
-                forms.append(flux * w * self.flux.wall_measure(self.mesh, ids))
+                forms.append(flux * w * self.flux.wall_measure(self.mesh, where))
         return sum(forms) if forms else None
 
     def conditions(self, field: int) -> list[Condition]:

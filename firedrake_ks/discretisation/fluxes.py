@@ -154,7 +154,7 @@ class Galerkin(Flux):
         return _consistent_dx(mesh)
 
     def wall_measure(self, mesh: fd.MeshGeometry, ids: str | tuple[int, ...]) -> ufl.Measure:
-        return ufl.ds(ids, domain=mesh, degree=3)
+        return ufl.ds(lumped_ds(mesh, ids).subdomain_id(), domain=mesh, degree=3)
 
     def _drift(self, n: Expr, w: Expr, drift: Drift) -> ufl.Form:
         speed = _component(drift, lambda vector: ufl.dot(vector, ufl.grad(w)))

@@ -78,7 +78,8 @@ def lumped_dx(mesh: fd.MeshGeometry) -> ufl.Measure:
 
 
 def lumped_ds(mesh: fd.MeshGeometry, ids: str | tuple[int, ...]) -> ufl.Measure:
-    """The same rule on the walls with these ids."""
+    """The same rule on the walls with these ids, or "on_boundary"."""
+    ids = "everywhere" if isinstance(ids, str) else ids
     if (dimension := mesh.topological_dimension - 1) == 0:
         return ufl.ds(ids, domain=mesh, degree=1)
     rule = _rule(dimension, tuple((i,) for i in range(dimension + 1)))

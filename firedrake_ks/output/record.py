@@ -68,6 +68,7 @@ def _from_format_1(contents: Contents) -> Contents:
     record = {**record, "marks": 0, "fingerprint": record.get("fingerprint", {})}
     record["fields"] = [dict(zip(("name", "title", "species"), x, strict=True)) for x in entries]
     record["notes"] = {"origin": record["origin"], "changed_at": [], "need": 0.0}
+    record["notes"]["floors"] = np.zeros((2, 2))
     masses = [
         mass(fields[stored_name("density", index=age)]) for age in range(len(record["times"]))
     ]

@@ -85,7 +85,7 @@ def restart(
                 for age in ages
             ],
             [np.array(record["gains"][age])[order] for age in ages],
-            record["notes"],
+            record["notes"] | {"floors": np.array(record["notes"]["floors"])[order]},
         )
         present = [fields[title] for title in titles]
         for index, field in zip(order, present, strict=True):

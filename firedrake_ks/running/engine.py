@@ -109,7 +109,7 @@ class Engine:
         solver, coefficients = self._work.solver, self.equations.coefficients
         solver.load(values)
         expressions = {
-            entry.label: coefficients.at(term, solver.fields)
+            entry.label: coefficients.where_it_acts(term, solver.fields)
             for term, entry in coefficients.entries.items()
         }
         if solver.conditions:
@@ -134,7 +134,8 @@ class Engine:
             [float(state.t) for state in work.past],
             [state.values for state in work.past],
             [zero + state.gains for state in work.past],
-            notes | {"need": self.integrator.remesher.need},
+            notes
+            | {"need": self.integrator.remesher.need, "floors": self.integrator.floors.tolist()},
         )
 
     def resume(self, memory: Memory, has_changed: bool) -> None:
@@ -142,4 +143,5 @@ class Engine:
         work, notes = self._work, memory.notes
         work.origin, work.changed_at = notes["origin"], notes["changed_at"]
         self.integrator.remesher.need = notes["need"]
+        self.integrator.floors = np.array(notes["floors"])
         work.resume(list(map(State, memory.times, memory.values, memory.gains)), has_changed)

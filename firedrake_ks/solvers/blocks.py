@@ -13,6 +13,7 @@ from ufl.algorithms import expand_derivatives
 
 from firedrake_ks.discretisation.equations import Equations
 from firedrake_ks.discretisation.pieces import is_connected, reach_everywhere
+from firedrake_ks.discretisation.simplex import lumped_dx
 from firedrake_ks.models.system import Term
 from firedrake_ks.solvers import defaults
 from firedrake_ks.solvers.assembly import (
@@ -129,6 +130,20 @@ class Block:
         load = self.residual() + cast(LumpedMass, self.mass).apply(rate)
         return load[self.constraint.nodes].sum()
 
+    def diffusion_stiffness(self) -> float:
+        """`stiffness`, for the step of this solve."""
+        if self._matrix is None:
+            self._refresh()
+        return self.stiffness * self._step / self._matrix_step
+
+    def reaction_stiffness(self) -> float:
+        """The largest h |∂(αu − source)/∂u| / ε, in a solve; infinite for an elliptic field."""
+        if self.mass is None:
+            return np.inf
+        lumped = self.mass.apply(np.ones_like(self.volumes.shares))
+        local = np.nan_to_num(np.max(abs(self._hold.current()) / lumped, initial=0.0))
+        return self._step * self.field.comm.allreduce(local, MPI.MAX)
+
     def impose(self) -> None:
         """Give the field its boundary values."""
         if self.constraint:
@@ -211,6 +226,12 @@ class Block:
                 "Dirichlet data, or run each piece on a mesh of its own"
             )
         singular = not self.field.comm.allreduce(bool(held.any()), MPI.LOR)
+        if singular and not self.affine and self._is_held_higher_up():
+            raise ValueError(
+                f"the equation of {title} has alpha = epsilon = 0, and its production has no "
+                "slope at the present values, so no solve can start from them; give a first guess "
+                "nearer the solution, as signal=... or in the dict"
+            )
         if singular and self._is_carried:
             raise ValueError(
                 f"nothing fixes the level of {title}, as alpha = epsilon = 0, and with a velocity "
@@ -218,14 +239,22 @@ class Block:
             )
         return singular
 
+    def _is_held_higher_up(self) -> bool:
+        """Whether only the present level has no hold, as c = 0 under the production n − c²."""
+        values = self.field.dat.data_ro.copy()
+        self.field.dat.data_wo[:] = values + 1 + self.volumes.mean(abs(values))
+        is_held = bool(np.nan_to_num(self._hold.current()).any())
+        self.field.dat.data_wo[:] = values
+        return self.field.comm.allreduce(is_held, MPI.LOR)
+
     @cached_property
     def _hold(self) -> Assembled:
         """How the terms without derivatives answer when the field rises by 1 everywhere."""
-        one = fd.Function(self._equations.space)
+        equations = self._equations
+        one, w = fd.Function(equations.space), fd.TestFunction(equations.space)
         one.dat.data_wo[:] = 1
-        form = self._equations.local_form(
-            self.index, self._fields, fd.TestFunction(one.function_space())
-        )
+        form = equations.local_form(self.index, self._fields, w)
+        form += fd.Constant(0.0) * self.field * w * lumped_dx(equations.mesh)  # so that one is left
         return Assembled(expand_derivatives(ufl.derivative(form, self.field, one)))
 
     @cached_property

@@ -70,14 +70,15 @@ class Criterion:
     """Stop when a correction is at most max(rtol · change, atol), both in the scaled norm.
 
     `change` is the distance that the solve moves the solution, so a perturbation of a uniform state
-    is as accurate as a collapse. Before the solve stops, an audit must agree.
+    is as accurate as a collapse. Before the solve stops, an audit must agree. A correction that is
+    known to fall short of the error is multiplied by `shortfall`.
 
     Attributes:
         is_met: Whether `judge` has found convergence.
     """
 
-    def __init__(self, change: float, patience: int) -> None:
-        self._change, self._patience = change, patience
+    def __init__(self, change: float, patience: int, shortfall: float = 1.0) -> None:
+        self._change, self._patience, self._shortfall = change, patience, shortfall
         self._best, self._stalls, self._first = np.inf, 0, True
         self.is_met = self._misled = False
 
@@ -96,7 +97,7 @@ class Criterion:
             if error > correction:
                 self._best = self._best if self._misled else np.inf
                 correction, self._misled = error, True
-        reason = self._reason(correction, rtol, atol)
+        reason = self._reason(correction * self._shortfall, rtol, atol)
         if reason == Reason.ITERATING and snes.its >= max_it:
             reason = Reason.DIVERGED_MAX_IT
         self.is_met = reason > 0
@@ -105,7 +106,9 @@ class Criterion:
     def confirm(self, snes: PETSc.SNES, error: float, moved: float) -> None:
         """Refuse a solve that PETSc ended by a rule of its own, unless its error is small."""
         rtol, atol, *_ = snes.getTolerances()
-        if not error <= max(_SLACK * rtol * max(self._change, moved), atol, _NOISE):
+        if not error * self._shortfall <= max(
+            _SLACK * rtol * max(self._change, moved), atol, _NOISE
+        ):
             raise SolveError(
                 f"{snes.getType()} stopped after {snes.its} iterations, with an error of about "
                 f"{error:.1g} left (check the options {snes.getOptionsPrefix() or ''}snes_*)"

@@ -25,6 +25,7 @@ class Signs:
         self._iteration_error = 100 * rtol
         self._mesh_suits = equations.flux.keeps_sign and self._suits(1)
         self.kept: list[int] = []
+        self._drains: dict[int, Assembled] = {}
 
     def review(self) -> None:
         """Judge each field by its present diffusivity, which matters if it is a matrix."""
@@ -47,9 +48,31 @@ class Signs:
         # A very long step magnifies round-off by its stiffness.
         share = (self._iteration_error + 1e-13 * stiffness) / volumes.total
         totals = sum_over_ranks(self._equations.space.comm, sums)
-        for row, (negatives, mass) in zip(rows, totals, strict=True):
+        dips = []
+        for i, row, (negatives, mass) in zip(self.kept, rows, totals, strict=True):
             if not negatives:
-                row[(row < 0) & (row > -share * mass)] = 0
+                nodes = np.flatnonzero((row < 0) & (row > -share * mass))
+                dips.append((i, nodes, row[nodes]))
+                row[nodes] = 0
+        dips = [dip for dip in dips if self._may_drain(dip[0])]
+        counts = (
+            sum_over_ranks(self._equations.space.comm, [len(x[1]) for x in dips]) if dips else ()
+        )
+        for (i, nodes, values), count in zip(dips, counts, strict=True):
+            if count:  # where the model takes from an empty vertex, the dip is real
+                is_real = self._drain(i).assemble()[nodes] > 0
+                self._fields[i].dat.data[nodes[is_real]] = values[is_real]
+
+    def _may_drain(self, field: int) -> bool:
+        coefficients = self._equations.coefficients
+        terms = coefficients.of_field(field, "source", "wall")
+        return not all(term.role == "source" and coefficients.is_zero(term) for term in terms)
+
+    def _drain(self, field: int) -> Assembled:
+        if field not in self._drains:
+            test = fd.TestFunction(self._equations.space)
+            self._drains[field] = Assembled(self._equations.local_form(field, self._fields, test))
+        return self._drains[field]
 
     def _suits(self, diffusivity: Expr | float) -> bool:
         """Whether the diffusion's matrix has no positive entry off its diagonal, but round-off."""

@@ -16,6 +16,7 @@ from firedrake_ks.solvers.balance import CROSSED, Balance, Gains
 from firedrake_ks.solvers.blocks import Block
 from firedrake_ks.solvers.constraints import Constraint, GivenValues, WholeSpace
 from firedrake_ks.solvers.convergence import SolveError, Statistics, outgrew_scale
+from firedrake_ks.solvers.coupling import Coupling
 from firedrake_ks.solvers.defaults import SETUP_COST
 from firedrake_ks.solvers.newton import NEWTON_TYPES, CoupledNewton, Prescribed
 from firedrake_ks.solvers.options import Options
@@ -25,6 +26,7 @@ from firedrake_ks.support.parallel import sum_over_ranks
 
 Unknowns = tuple[int, ...]  # the numbers of fields: all species or none, and some signals
 
+_TIGHTLY_COUPLED = 300  # beyond this shortfall, sweeps are of no use
 _VERY_STIFF = 1e4  # beyond this, round-off in the mass would hold up convergence
 
 
@@ -61,6 +63,7 @@ class StageSolver:
         ]
         self.signs = Signs(equations, fields, options.get("snes_rtol", rtol))
         self.balance = Balance(equations, self.blocks)
+        self._coupling = Coupling(equations, self.blocks)
         self.elliptic = tuple(i for i in equations.every if not equations.evolves(i))
         self._species = [self.blocks[i] for i in equations.species]
         self._root_of_size = np.sqrt(equations.space.dim())
@@ -103,6 +106,11 @@ class StageSolver:
         with self.options.inserted(), np.errstate(all="ignore"), self._unwrapped_errors():
             self._prepare(base, h, guess, unknowns)
             if self._strategy == "newton" and moves_cells:
+                self._solve_coupled(base, h, start, unknowns)
+            elif (
+                self._strategy != "picard" and self._coupling.shortfall(unknowns) > _TIGHTLY_COUPLED
+            ):
+                self.statistics.fallbacks += 1
                 self._solve_coupled(base, h, start, unknowns)
             else:
                 try:
@@ -210,6 +218,7 @@ class StageSolver:
         self, base: np.ndarray, h: float, start: np.ndarray, guess: np.ndarray, sweeps: Sweeps
     ) -> None:
         blocks, rows = sweeps.blocks, sweeps.rows
+        unknowns = tuple(block.index for block in blocks)
         rescaled = renewed = False
         while True:
             values = self.values()
@@ -217,7 +226,8 @@ class StageSolver:
             moved = ((values[rows] - start[rows]) / scale).ravel()
             change = np.sqrt(sum_over_ranks(self.comm, [moved @ moved])[0])
             try:
-                sweeps.solve(scale, change, self._conserved_masses(blocks, base))
+                shortfall = self._coupling.shortfall(unknowns)
+                sweeps.solve(scale, change, self._conserved_masses(blocks, base), shortfall)
                 break
             except SolveError:
                 if not rescaled and outgrew_scale(sweeps.snes, sweeps.sweeps, self.values()):
@@ -229,7 +239,7 @@ class StageSolver:
                 if hopeless or renewed:
                     raise
                 rescaled, renewed = False, True
-                self._prepare(base, h, start, tuple(block.index for block in blocks))
+                self._prepare(base, h, start, unknowns)
             finally:
                 self.statistics.iterations += sweeps.sweeps
         if isinstance(sweeps, PicardSweeps):

@@ -48,10 +48,15 @@ class Sweeps:
         self._unchecked = skips_convergence(self.snes, options.under(name))
         self.sweeps = 0
 
-    def solve(self, scale: np.ndarray, change: float, masses: Mapping[int, float]) -> None:
-        """Iterate to convergence. Each sweep rescales the species in `masses` to theirs."""
+    def solve(
+        self, scale: np.ndarray, change: float, masses: Mapping[int, float], shortfall: float
+    ) -> None:
+        """Iterate to convergence. Each sweep rescales the species in `masses` to theirs.
+
+        The error may be `shortfall` times the correction.
+        """
         self._scale, self._masses, self.sweeps = scale, masses, 0
-        self._criterion = Criterion(change, patience=12)
+        self._criterion = Criterion(change, patience=12, shortfall=shortfall)
         with self._unknown as entries:
             for row, block in enumerate(self.blocks):
                 np.divide(

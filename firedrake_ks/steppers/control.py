@@ -11,11 +11,14 @@ MAX_REJECTIONS = 40
 
 
 class ErrorMeasure:
-    """Judges the tries of one step from the values `start`."""
+    """Judges the tries of one step from the values `start`.
 
-    def __init__(self, solver: StageSolver, start: np.ndarray) -> None:
-        self._solver, self._start = solver, start
-        self._floors: np.ndarray | None = None
+    Args:
+        floors: For each field, the least ‖u‖₁ and range to measure against; raised in place.
+    """
+
+    def __init__(self, solver: StageSolver, start: np.ndarray, floors: np.ndarray) -> None:
+        self._solver, self._start, self._floors = solver, start, floors
 
     def relative(self, error: np.ndarray, values: np.ndarray) -> float:
         """The largest of ‖e‖₁ / ‖u‖₁ and max |e| / (the range of u), over the evolving fields.
@@ -31,9 +34,10 @@ class ErrorMeasure:
         sizes = np.array([masses + 1e-300, list(map(spread, -peaks[2], peaks[1]))])
         # A field that starts from nothing may grow like a power of t, and its relative error is
         # then the same in any step. So it is measured against its size in the first try.
-        if self._floors is None and np.isfinite(sizes).all():
-            self._floors = sizes * (peaks[3] == 0)
-        floors = 0.0 if self._floors is None else self._floors
+        floors = self._floors[rows].T
+        is_new = (peaks[3] == 0) & (masses > 0) & (floors[0] == 0) & np.isfinite(sizes).all(axis=0)
+        floors[:, is_new] = sizes[:, is_new]
+        self._floors[rows] = floors.T
         return float(np.max([errors, peaks[0]] / np.maximum(sizes, floors)))
 
 

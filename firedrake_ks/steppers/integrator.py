@@ -54,7 +54,7 @@ class Integrator:
         start, self.refinement = arguments.finite("t", t), _checked(refinement)
         self.set_dt(dt)
         self.tolerance = None if tolerance is None else arguments.fraction("tolerance", tolerance)
-        self.scheme, self.steps = scheme, 0
+        self.scheme, self.steps, self.floors = scheme, 0, np.zeros((len(model.fields), 2))
         options = Options(solver_parameters, options_prefix)
         data = initial_data(model, density, signal, refinement is not None)
         clock = t if arguments.is_global(t) else fd.Constant(start)
@@ -144,7 +144,7 @@ class Integrator:
         self, stages: Stages, past: list[State], limit: float
     ) -> tuple[State, float]:
         dt, solver, start, scheme = self.dt, self.work.solver, past[-1], self.scheme
-        tolerance, measure = self.tolerance, control.ErrorMeasure(solver, start.values)
+        tolerance, measure = self.tolerance, control.ErrorMeasure(solver, start.values, self.floors)
         for rejections in range(control.MAX_REJECTIONS):
             # A shorter step is a cheaper remedy than Newton's method, where it is allowed.
             solver.falls_back = tolerance is None or rejections >= 3

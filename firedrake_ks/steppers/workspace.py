@@ -55,7 +55,7 @@ class Workspace:
         self.clock, self.options, self.lineage = clock, options, data.lineage
         self._rtol, self.statistics = rtol, Statistics()
         self.changed_at: list[float] = []
-        self.has_jumped = True
+        self.has_jumped, self._is_unsure = True, False
         with stop_annotating():
             equations = Equations.of(model, self.lineage.root)
             self._on_root = equations = equations.rewritten(equations.mesh, with_components)
@@ -121,17 +121,22 @@ class Workspace:
             # A higher-order step may have left a small dip that the user is not to blame for.
             dip = min(global_range(latest.values[index], self.solver.comm)[0], 0.0)
             initial.check_values(equations, index, field, floor=10 * dip)
-        if retuned:
+        # A change that was refused has reached our copies, and so must its undoing.
+        self._is_unsure, must_copy = True, retuned or self._is_unsure
+        if must_copy:
             self.lineage.update()
             if self._lifted_from is not self._watch.conditions:
                 self.solver.set_conditions(self._conditions())
-        if retuned or self._range_depends_on_time:
+        if self._timed:
+            checks.check_terms(equations, self._timed, self.fields)
+        if must_copy or any(term.role == "epsilon" for term in self._timed):
             checks.check_coefficients(equations)
             if equations.present_structure() != equations.structure:
                 self._build()
         if edited or retuned:
             self._follow_change(edited)
             self._watch.accept()
+        self._is_unsure = False
 
     @PETSc.Log.EventDecorator("KSRefine")
     def move(self, transfer: Interpolation, lineage: Lineage) -> None:
@@ -168,7 +173,7 @@ class Workspace:
         conditions = self._conditions()
         self.solver = StageSolver(equations, conditions, self.options, self._rtol, self.statistics)
         self.stages = Stages(self.solver, lineage.lift(self.clock))
-        self._range_depends_on_time = checks.range_depends_on(equations, self.stages.clock)
+        self._timed = checks.timed_terms(equations, self.stages.clock)
         self._watch.add_mesh(lineage.mesh)
         for cached in "taped_stages", "gauge":
             self.__dict__.pop(cached, None)
@@ -188,7 +193,8 @@ class Workspace:
                         "initial data; if it is singular where the signal is 0, give the signal "
                         "a first guess, as signal=... or in the dict"
                     ) from None
-            checks.check_at_fields(equations, self.fields, ("wall",))
+            walls = [term for term in equations.coefficients.templates if term.role == "wall"]
+            checks.check_terms(equations, walls, self.fields)
             raise SolveError(
                 f"the signal at t = {state.t:.6g} did not converge: {failure}"
             ) from None

@@ -59,7 +59,10 @@ def test_each_bad_file_is_refused_with_its_cause_on_every_rank(whole):
         file["firedrake_ks"].attrs["format"] = archive.FORMAT + 1
 
     for seal in True, False:
-        refused(lambda seal=seal: edited(whole, path, newer, seal), f"format {archive.FORMAT + 1}.*upgrade")
+        refused(
+            lambda seal=seal: edited(whole, path, newer, seal),
+            f"format {archive.FORMAT + 1}.*upgrade",
+        )
     refused(lambda: edited(whole, path, lambda file: file.create_group("notes"), False), "edited")
     with fd.CheckpointFile(str(path), "w") as file:
         file.save_function(new_stepper().density)

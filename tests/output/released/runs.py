@@ -1,6 +1,6 @@
 """Runs whose checkpoints the release bdf24fd wrote into this folder, by `python runs.py`.
 
-It wrote their histories to the end too, as runs.json. Do not write either again with a later release.
+It wrote their histories to the end too, as runs.json. No later release may write them again.
 """
 
 import json
