@@ -34,7 +34,7 @@ def initial_signal(mesh: fd.MeshGeometry, variant: str) -> Expr | None:
     return ks.gaussian(mesh, (0.5, 0.5), 10.0, 0.05) if variant == "parabolic" else None
 
 
-def four_fields() -> ks.System:
+def four_fields() -> "ks.System":  # quoted, as the `release` section imports a package without it
     """Two competing species. Both climb an elliptic signal; u flees a parabolic one, made by v."""
     return ks.System(
         {

@@ -11,6 +11,8 @@ from firedrake_ks.models.system import Term
 from firedrake_ks.solvers.assembly import Assembled
 from firedrake_ks.support.parallel import sum_over_ranks
 
+_NEGLIGIBLE = 1e-7  # of the mean: such a dip is not worth the look at what caused it
+
 
 class Signs:
     """Removes dips below zero that are no larger than the solver's error.
@@ -52,7 +54,8 @@ class Signs:
         for i, row, (negatives, mass) in zip(self.kept, rows, totals, strict=True):
             if not negatives:
                 nodes = np.flatnonzero((row < 0) & (row > -share * mass))
-                dips.append((i, nodes, row[nodes]))
+                deep = nodes[row[nodes] < -_NEGLIGIBLE * mass / volumes.total]
+                dips.append((i, deep, row[deep]))
                 row[nodes] = 0
         dips = [dip for dip in dips if self._may_drain(dip[0])]
         counts = (
