@@ -1,5 +1,7 @@
 """Questions about UFL expressions, and rewrites of them."""
 
+from collections.abc import Sequence
+
 import firedrake as fd
 import numpy as np
 import ufl
@@ -39,12 +41,15 @@ def inputs(*expressions: Expr | ufl.Form) -> list[fd.Constant | fd.Function]:
     ]
 
 
-def stamp(items: list[fd.Constant | fd.Function]) -> list:
-    """A value that differs once any of the items has been assigned to."""
-    return [
-        item.dat.data_ro.tobytes() if isinstance(item, fd.Constant) else item.dat.dat_version
-        for item in items
-    ]
+class Stamp:
+    """Gives a value that differs once any of the items has been assigned to."""
+
+    def __init__(self, items: Sequence[fd.Constant | fd.Function]) -> None:
+        # A Constant is assigned to in place, and asking for its array costs more than reading it.
+        self._sources = [x.dat.data_ro if isinstance(x, fd.Constant) else x.dat for x in items]
+
+    def __call__(self) -> list:
+        return [x.tobytes() if type(x) is np.ndarray else x.dat_version for x in self._sources]
 
 
 def is_plain_number(expression: Expr) -> bool:

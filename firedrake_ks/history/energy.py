@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 
 from firedrake_ks.discretisation.equations import Equations
-from firedrake_ks.discretisation.expressions import stamp
+from firedrake_ks.discretisation.expressions import Stamp
 from firedrake_ks.models.system import Term
 from firedrake_ks.solvers.assembly import Assembled
 
@@ -20,6 +20,7 @@ class FreeEnergy:
 
     def __init__(self, equations: Equations, has_bcs: bool) -> None:
         self._equations, self._coefficients = equations, equations.coefficients
+        self._now = Stamp(self._coefficients.inputs)
         self._stamp: list | None = None
         self._operator, self.obstacle = None, _obstacle_in_shape(equations)
         if self.obstacle:
@@ -47,9 +48,9 @@ class FreeEnergy:
 
     def _read_coefficients(self) -> None:
         coefficients = self._coefficients
-        if self.obstacle or stamp(coefficients.inputs) == self._stamp:
+        if self.obstacle or self._now() == self._stamp:
             return
-        self._stamp, n, c = stamp(coefficients.inputs), self._n, self._c
+        self._stamp, n, c = self._now(), self._n, self._c
         self._diffusivity = coefficients.uniform(Term(n, "diffusivity"))
         self._sensitivity = coefficients.uniform(Term(n, "taxis", c))
         self._rate = coefficients.multiple_of(Term(c, "source"), n)

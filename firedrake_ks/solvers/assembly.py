@@ -13,7 +13,7 @@ from pyop2.global_kernel import compile_global_kernel
 from pyop2.parloop import Parloop
 from ufl.algorithms import expand_derivatives
 
-from firedrake_ks.discretisation.expressions import inputs, stamp
+from firedrake_ks.discretisation.expressions import Stamp, inputs
 from firedrake_ks.solvers.convergence import SolveError
 from firedrake_ks.support.parallel import sum_over_ranks
 
@@ -26,7 +26,7 @@ class Assembled:
     def __init__(self, form: ufl.Form) -> None:
         is_matrix = len(form.arguments()) == 2
         self._assembler = get_assembler(form, **({"mat_type": "aij"} if is_matrix else {}))
-        self._inputs = inputs(form)
+        self._now = Stamp(inputs(form))
         self._stamp: list | None = None
         self._tensor: Any = None
         self._entries = np.empty(0)
@@ -49,13 +49,13 @@ class Assembled:
 
     def is_stale(self) -> bool:
         """Whether a Constant or Function in the form has changed since the last `current`."""
-        return self._stamp != stamp(self._inputs)
+        return self._stamp != self._now()
 
     def current(self) -> Any:
         """As `assemble`, but only if the form's inputs have changed."""
         if self.is_stale():
             self.assemble()
-            self._stamp = stamp(self._inputs)
+            self._stamp = self._now()
         return self._result()
 
     def _result(self) -> Any:

@@ -26,6 +26,7 @@ class Balance:
     def __init__(self, equations: Equations, blocks: Sequence[Block]) -> None:
         self._equations, self._comm = equations, equations.space.comm
         self._fields, self._shares = [block.field for block in blocks], equations.volumes.shares
+        self._values = [block.values for block in blocks]
         self._blocks = [blocks[i] for i in equations.species]
         self._rows, self._test = list(equations.species), fd.TestFunction(equations.space)
         forms = {i: equations.wall_form(i, self._fields, self._test) for i in self._rows}
@@ -56,7 +57,7 @@ class Balance:
             return 0.0
 
         def trial(amounts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            slopes = (np.array([field.dat.data_ro for field in self._fields]) - base) / h
+            slopes = (np.array(self._values) - base) / h
             gains = h * sum_over_ranks(self._comm, self._local_rates(slopes))
             return amounts, changes - amounts * rooms - gains[self._rows].sum(axis=1), gains
 
@@ -74,7 +75,7 @@ class Balance:
         """Of each species: where mass may be added, its change of mass, and the mass of that."""
         directions, sums = [], []
         for block in self._blocks:
-            n = block.field.dat.data_ro
+            n = block.values
             change, size = n - base[block.index], abs(n)
             # The mass goes where the stage has moved some, so that a bound such as n ≤ K is kept.
             direction = np.minimum(size, abs(change) + 1e-6 * size)

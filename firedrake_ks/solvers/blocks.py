@@ -35,6 +35,7 @@ class Block:
     """M (u − base) / h + R = 0 for one field u, with a kept matrix P ≈ M / h + ∂R/∂u.
 
     Attributes:
+        values: A lasting view of the field's owned entries, as asking for one costs time.
         stiffness: The largest h (∂R/∂u)_ii / m_i when P was made.
         fresh: Whether P was made for this solve.
         exact: Whether P is remade and solved in full at each correction.
@@ -53,6 +54,7 @@ class Block:
         self._equations, self._fields, self.index = equations, fields, index
         self.field, self.constraint, self.volumes = fields[index], constraint, equations.volumes
         space, w = equations.space, fd.TestFunction(equations.space)
+        self.values = self.field.dat.data_ro
         self.is_species = index in equations.species
         self.affine = not self.is_species and equations.is_affine(index)
         self._is_carried = bool(equations.coefficients.of_field(index, "velocity"))
@@ -167,7 +169,7 @@ class Block:
     def _defect(self) -> np.ndarray:
         defect = self.residual()
         if self.mass is not None:
-            defect += self.mass.apply(self.field.dat.data_ro - self._base) / self._step
+            defect += self.mass.apply(self.values - self._base) / self._step
         if self.constraint:
             defect[self.constraint.nodes] = 0
         if self.singular:

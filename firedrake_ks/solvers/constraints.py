@@ -10,9 +10,9 @@ from ufl.core.expr import Expr
 from firedrake_ks.discretisation.checks import require_wall
 from firedrake_ks.discretisation.equations import Condition, Equations
 from firedrake_ks.discretisation.expressions import (
+    Stamp,
     inputs,
     interpolable,
-    stamp,
     symbolic_operators,
     with_components,
     with_constants,
@@ -69,11 +69,11 @@ class GivenValues(Constraint):
         self.conditions = conditions
         data = [with_constants(value) for value, _ in conditions]
         self._interpolators = [self._interpolator(value) for value in data]
-        self._inputs = inputs(*data)
+        self._now = Stamp(inputs(*data))
         self._stamp: list | None = None
 
     def prepare(self) -> None:
-        if self._stamp != (now := stamp(self._inputs)):
+        if self._stamp != (now := self._now()):
             for interpolator, nodes in zip(self._interpolators, self.parts, strict=True):
                 self._values[nodes] = interpolator(tensor=self._buffer).dat.data_ro[nodes]
             self._stamp = now

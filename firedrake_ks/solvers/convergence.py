@@ -136,5 +136,5 @@ def skips_convergence(snes: PETSc.SNES, options: Mapping[str, object]) -> bool:
 
 def weakly(method: Any) -> Callable[..., Any]:
     """A SNES's callback that does not keep its owner: a cycle through PETSc is never collected."""
-    owner, function = weakref.proxy(method.__self__), method.__func__
-    return lambda snes, *arguments: function(owner, *arguments)
+    owner, function = weakref.ref(method.__self__), method.__func__
+    return lambda snes, *arguments: function(owner(), *arguments)

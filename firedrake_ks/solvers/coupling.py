@@ -29,7 +29,7 @@ class Coupling:
             holds[i, [*coefficients.fields_in(*local), *pushers]] = True
             self._pushed |= {i} if pushers else set()
         labels = connected_components(holds, connection="strong")[1]
-        groups = [[block for block in blocks if labels[block.index] == x] for x in np.unique(labels)]
+        groups = [[block for block in blocks if labels[block.index] == x] for x in set(labels)]
         self._cycles = [group for group in groups if len(group) > 1]
 
     def shortfall(self, unknowns: Sequence[int]) -> float:

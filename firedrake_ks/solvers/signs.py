@@ -43,18 +43,21 @@ class Signs:
         if not self.kept:
             return
         volumes, rows = self._equations.volumes, [self._fields[i].dat.data for i in self.kept]
+        below = [np.flatnonzero(row < 0) for row in rows]
         sums = [
-            (np.count_nonzero(base[i] < 0), volumes.shares @ row)
-            for i, row in zip(self.kept, rows, strict=True)
+            (len(nodes), base[i].min(initial=0.0) < 0, volumes.shares @ row)
+            for i, row, nodes in zip(self.kept, rows, below, strict=True)
         ]
         # A very long step magnifies round-off by its stiffness.
-        share = (self._iteration_error + 1e-13 * stiffness) / volumes.total
-        totals = sum_over_ranks(self._equations.space.comm, sums)
-        dips = []
-        for i, row, (negatives, mass) in zip(self.kept, rows, totals, strict=True):
-            if not negatives:
-                nodes = np.flatnonzero((row < 0) & (row > -share * mass))
-                deep = nodes[row[nodes] < -_NEGLIGIBLE * mass / volumes.total]
+        share, dips = self._iteration_error + 1e-13 * stiffness, []
+        totals = sum_over_ranks(self._equations.space.comm, sums).tolist()
+        for i, row, nodes, (count, was_below, mass) in zip(
+            self.kept, rows, below, totals, strict=True
+        ):
+            if count and not was_below:
+                mean = mass / volumes.total
+                nodes = nodes[row[nodes] > -share * mean]
+                deep = nodes[row[nodes] < -_NEGLIGIBLE * mean]
                 dips.append((i, deep, row[deep]))
                 row[nodes] = 0
         dips = [dip for dip in dips if self._may_drain(dip[0])]

@@ -159,7 +159,7 @@ class StageSolver:
 
     def values(self) -> np.ndarray:
         """Those in `fields`, in a new array."""
-        return np.array([field.dat.data_ro for field in self.fields])
+        return np.array([block.values for block in self.blocks])
 
     def scale(self, values: np.ndarray, h: float) -> np.ndarray:
         """What errors are measured against: |u| + mean |u|, times √vertices to give a mean."""

@@ -59,9 +59,7 @@ class Sweeps:
         self._criterion = Criterion(change, patience=12, shortfall=shortfall)
         with self._unknown as entries:
             for row, block in enumerate(self.blocks):
-                np.divide(
-                    block.field.dat.data_ro, scale[row], out=entries.reshape(self._shape)[row]
-                )
+                np.divide(block.values, scale[row], out=entries.reshape(self._shape)[row])
         first = self._unknown.array_r.copy()
         self.snes.solve(None, self._unknown)
         if self.snes.getConvergedReason() <= 0:
@@ -108,7 +106,8 @@ class Sweeps:
                 values = block.correct()
                 if block.index in self._masses:
                     values *= self._masses[block.index] / block.volumes.integral(values)
-                entries.reshape(self._shape)[row] = scaled[row] - values / self._scale[row]
+                np.divide(values, self._scale[row], out=entries.reshape(self._shape)[row])
+            np.subtract(scaled.ravel(), entries, out=entries)
 
 
 class PicardSweeps(Sweeps):

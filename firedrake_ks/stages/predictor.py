@@ -1,6 +1,7 @@
 """First guesses, by polynomial extrapolation of earlier solutions."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 from mpi4py import MPI
@@ -18,6 +19,12 @@ def lagrange_weights(times: np.ndarray, t: float) -> np.ndarray:
     factors = (t - times) / gaps
     np.fill_diagonal(factors, 1.0)
     return np.tril(np.cumprod(factors, axis=1).T)
+
+
+@lru_cache(maxsize=16)
+def _kept_weights(times: tuple[float, ...]) -> np.ndarray:
+    """Those at 0. Equal steps ask for the same ones again and again."""
+    return lagrange_weights(np.array(times), 0.0)
 
 
 class Predictor:
@@ -46,7 +53,9 @@ class Predictor:
         if self._store is None or len(self._times) < 2:
             return start
         weights = np.zeros((len(self._times), _POINTS))
-        weights[:, self._slots] = lagrange_weights(np.array(self._times), t)
+        weights[:, self._slots] = _kept_weights(
+            tuple(round((time - t) / (t - self._times[0]), 11) for time in self._times)
+        )
         stride = 1 + start.shape[1] // _SAMPLES
         changes, squares = weights[1:] - weights[:-1], 0.0
         for row in self._rows:

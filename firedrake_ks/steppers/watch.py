@@ -7,7 +7,7 @@ import numpy as np
 from ufl.core.expr import Expr
 
 from firedrake_ks.discretisation.equations import Condition
-from firedrake_ks.discretisation.expressions import inputs, stamp
+from firedrake_ks.discretisation.expressions import Stamp, inputs
 from firedrake_ks.solvers.constraints import conditions_of
 from firedrake_ks.support.parallel import sum_over_ranks
 
@@ -46,8 +46,9 @@ class Watch:
         """Whether anything has changed since `accept`, and whether `also` holds on any rank."""
         if self._bcs and not _are_same(now := conditions_of(self._bcs), self.conditions):
             self._take(now)
-        changed = [_bytes(item) != self._seen.get(item) for item in self._watched]
-        pairs = zip(changed, stamp(self._watched), self._stamp, strict=True)
+        values = zip(self._watched, self._arrays, strict=True)
+        changed = [array.tobytes() != self._seen.get(id(item)) for item, array in values]
+        pairs = zip(changed, self._now(), self._stamp, strict=True)
         touched = [differs or now != seen for differs, now, seen in pairs]
         differs = any(changed) or not _are_same(self.conditions, self._accepted)
         moved = any(_bytes(coordinates) != seen for coordinates, seen in self._meshes)
@@ -63,19 +64,21 @@ class Watch:
         for item, flag in zip(self._watched, everywhere, strict=True):
             if flag:  # write access, so that all ranks' caches and halos go stale together
                 item.dat.data  # noqa: B018
-        self._stamp = stamp(self._watched)
+        self._stamp = self._now()
         return bool(any_changed), bool(anywhere)
 
     def accept(self) -> None:
         """Take the present values as known."""
-        self._seen = {item: _bytes(item) for item in self._watched}
-        self._stamp, self._accepted = stamp(self._watched), self.conditions
+        self._seen = {id(item): _bytes(item) for item in self._watched}
+        self._stamp, self._accepted = self._now(), self.conditions
 
     def _take(self, conditions: tuple[Condition, ...]) -> None:
         self.conditions = conditions
         found = inputs(*self._coefficients, *(condition.value for condition in conditions))
         self._watched = [item for item in found if item is not self._clock]
-        self._stamp = stamp(self._watched)
+        self._now = Stamp(self._watched)
+        self._arrays = [item.dat.data_ro for item in self._watched]
+        self._stamp = self._now()
 
 
 def _are_same(these: Sequence[Condition], those: Sequence[Condition]) -> bool:
