@@ -17,7 +17,7 @@ from firedrake_ks.support.parallel import sum_over_ranks
 Gains: TypeAlias = np.ndarray | float  # 0.0 where nothing is gained
 GROWN, CROSSED = 0, 1
 
-_ROUND_OFF = 2e-16  # of the mass
+_ROUND_OFF = 1e-14  # of the mass that a stage moves
 
 
 class Balance:
@@ -28,6 +28,7 @@ class Balance:
         self._fields, self._shares = [block.field for block in blocks], equations.volumes.shares
         self._values = [block.values for block in blocks]
         self._blocks = [blocks[i] for i in equations.species]
+        self._is_fed = any(block.constraint for block in self._blocks)  # only then are slopes read
         self._rows, self._test = list(equations.species), fd.TestFunction(equations.space)
         forms = {i: equations.wall_form(i, self._fields, self._test) for i in self._rows}
         self._walls = {i: Assembled(form) for i, form in forms.items() if form is not None}
@@ -56,20 +57,23 @@ class Balance:
             self._shift(directions, _amounts(changes, rooms))
             return 0.0
 
-        def trial(amounts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            slopes = (np.array(self._values) - base) / h
+        def trial(amounts: np.ndarray) -> np.ndarray:
+            """The amounts, the excess of each mass over its gains, and the gains, in one row."""
+            slopes = (np.array(self._values) - base) / h if self._is_fed else base
             gains = h * sum_over_ranks(self._comm, self._local_rates(slopes))
-            return amounts, changes - amounts * rooms - gains[self._rows].sum(axis=1), gains
+            excess = changes - amounts * rooms - gains[self._rows].sum(axis=1)
+            return np.concatenate([amounts, excess, gains], axis=None)
 
-        noise = _ROUND_OFF * self._equations.volumes.integral(abs(base[self._rows]))
-        trials = [best := trial(np.zeros(len(rooms)))]
+        count = len(rooms)
+        trials = [best := trial(np.zeros(count))]
         while True:  # the excess is all but affine in the amounts, so one trial each finds its zero
-            amounts = best[0] + _amounts(best[1], rooms)
-            self._shift(directions, amounts - trials[-1][0])
-            if len(trials) > len(rooms) or (abs(best[1]) <= noise).all():
-                return best[2]
+            excess = best[count : 2 * count]
+            amounts = best[:count] + _amounts(excess, rooms)
+            self._shift(directions, amounts - trials[-1][:count])
+            if len(trials) > count or (abs(excess) <= _ROUND_OFF * rooms).all():
+                return best[2 * count :].reshape(-1, 2)
             trials.append(trial(amounts))
-            best = _secant(trials, rooms)
+            best = _secant(np.array(trials), rooms)
 
     def _room(self, base: np.ndarray) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
         """Of each species: where mass may be added, its change of mass, and the mass of that."""
@@ -109,17 +113,13 @@ class Balance:
 
 def _amounts(excess: np.ndarray, rooms: np.ndarray) -> np.ndarray:
     """The multiple of each direction that takes the excess away, unless that is all of it."""
-    return np.divide(excess, rooms, out=np.zeros(len(rooms)), where=abs(excess) < rooms)
+    return np.divide(excess, rooms, out=np.zeros_like(excess), where=abs(excess) < rooms)
 
 
-def _secant(trials: list, rooms: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _secant(trials: np.ndarray, rooms: np.ndarray) -> np.ndarray:
     """The affine combination of the trials that has the least excess."""
-    excesses = np.nan_to_num([_amounts(excess, rooms) for _, excess, _ in trials])
+    excesses = _amounts(trials[:, len(rooms) : 2 * len(rooms)], rooms)
     weights = np.linalg.lstsq((excesses[1:] - excesses[0]).T, -excesses[0], rcond=1e-8)[0]
     if not abs(weights).sum() < 100:  # a step so long that the gains answer as much as the mass
         return trials[0]
-    amounts, excess, gains = (
-        parts[0] + np.tensordot(weights, np.subtract(parts[1:], parts[0]), 1)
-        for parts in zip(*trials, strict=True)
-    )
-    return amounts, excess, gains
+    return trials[0] + weights @ (trials[1:] - trials[0])

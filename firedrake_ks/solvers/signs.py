@@ -51,9 +51,8 @@ class Signs:
         # A very long step magnifies round-off by its stiffness.
         share, dips = self._iteration_error + 1e-13 * stiffness, []
         totals = sum_over_ranks(self._equations.space.comm, sums).tolist()
-        for i, row, nodes, (count, was_below, mass) in zip(
-            self.kept, rows, below, totals, strict=True
-        ):
+        for i, row, nodes, total in zip(self.kept, rows, below, totals, strict=True):
+            count, was_below, mass = total
             if count and not was_below:
                 mean = mass / volumes.total
                 nodes = nodes[row[nodes] > -share * mean]

@@ -53,9 +53,10 @@ class Predictor:
         if self._store is None or len(self._times) < 2:
             return start
         weights = np.zeros((len(self._times), _POINTS))
-        weights[:, self._slots] = _kept_weights(
-            tuple(round((time - t) / (t - self._times[0]), 11) for time in self._times)
-        )
+        times = [(time - t) / (t - self._times[0]) for time in self._times]
+        rounded = [round(time, 11) for time in times]
+        are_apart = len(set(rounded)) == len(times)
+        weights[:, self._slots] = _kept_weights(tuple(rounded if are_apart else times))
         stride = 1 + start.shape[1] // _SAMPLES
         changes, squares = weights[1:] - weights[:-1], 0.0
         for row in self._rows:
