@@ -95,7 +95,10 @@ def _distributed(
     sizes, order = np.bincount(cells.ranks, minlength=comm.size), np.argsort(cells.ranks)
     partition = (sizes, order) if comm.rank == 0 else (0 * sizes, order[:0])
     shares = {"partition": tuple(x.astype(PETSc.IntType) for x in partition)}
-    mesh = fd.Mesh(plex, comm=comm, distribution_parameters=shares if comm.size > 1 else None)
+    plex.setName(old.topology.name)
+    # Firedrake would name the distribution after `shares`, which differ from rank to rank.
+    options = {"distribution_parameters": shares, "distribution_name": f"bisected_{comm.size}"}
+    mesh = fd.Mesh(plex, comm=comm, **(options if comm.size > 1 else {}))
     coordinates = mesh.coordinates.dat.data_with_halos.reshape(-1, labels.shape[1])
     numbers, points = coordinates[:, 0].astype(np.int64), labels
     points[cells.vertices] = cells.corners

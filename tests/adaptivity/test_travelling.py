@@ -59,12 +59,15 @@ def test_bump_is_followed_across_the_seam_and_a_restart_goes_on_alike(tmp_path):
 
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        second = ks.restart(path, first.model, comm=fd.COMM_SELF)
+        second = ks.restart(path, first.model)
     for mine, theirs in zip(second.history.snapshots, stored.snapshots, strict=True):
         assert ks.diagnostics.extrema(mine.density) == ks.diagnostics.extrema(theirs.density)
     history = second.run(0.07)
     assert np.array_equal(history.vertices[-len(unbroken.t) :], unbroken.vertices)
     assert history.max[-1] == pytest.approx(unbroken.max[-1], rel=1e-6)
+    # Each rank coarsens its own part, so other ranks may choose a few other cells.
+    alone = ks.restart(path, first.model, comm=fd.COMM_SELF)
+    check_arrival(alone, alone.run(0.07), (0.95, 0.3), (0.45, 0.3))
 
 
 def test_mesh_returns_to_the_users_own_as_a_bump_dissolves():
