@@ -143,7 +143,7 @@ def test_the_signal_is_transferred_exactly_if_it_is_quadratic():
 
 
 def test_meshes_that_cannot_be_refined_and_bad_settings_are_refused():
-    periodic = fd.Function(fd.FunctionSpace(fd.PeriodicUnitIntervalMesh(2), "CG", 1))
+    periodic = fd.Function(fd.FunctionSpace(fd.PeriodicUnitSquareMesh(2, 3), "CG", 1))
     with pytest.raises(ValueError, match="three cells or more"):
         small.stepper(density=periodic, refinement=ks.Refinement())
     with pytest.raises(ValueError, match="resolution must be"):

@@ -161,6 +161,6 @@ def test_what_a_stepper_cannot_follow_is_refused_or_warned_of():
 
 
 def test_refinement_that_is_set_later_is_checked_as_at_the_start():
-    ring = ks.BDF(ks.KellerSegel(), wave(fd.PeriodicUnitIntervalMesh(2)), 1e-3)
+    ring = ks.BDF(ks.KellerSegel(), wave(fd.PeriodicUnitSquareMesh(2, 3)), 1e-3)
     with pytest.raises(ValueError, match="three cells or more"):
         ring.refinement = ks.Refinement()
