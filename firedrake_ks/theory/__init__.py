@@ -11,8 +11,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Protocol, SupportsFloat
 
-from firedrake_ks.models.system import System
-
 __all__ = [
     "CRITICAL_MASS",
     "CRITICAL_MASS_IN_CORNER",
@@ -289,7 +287,7 @@ def _require_plane(mesh: Any) -> None:
 
 def _alpha(alpha: Any) -> float:
     is_model = hasattr(alpha, "minimal_alpha")
-    if isinstance(alpha, System) and not is_model:
+    if hasattr(alpha, "fields") and not is_model:
         raise ValueError(
             "the theorems cover only the minimal model; "
             "write it as a KellerSegel, or use find_blowup"
