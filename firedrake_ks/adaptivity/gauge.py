@@ -15,8 +15,8 @@ from firedrake_ks.discretisation.elements import degree_of
 from firedrake_ks.discretisation.equations import Equations
 from firedrake_ks.discretisation.expressions import global_range
 from firedrake_ks.discretisation.flow import Flow
+from firedrake_ks.discretisation.layout import load
 from firedrake_ks.models.system import Term
-from firedrake_ks.solvers.assembly import load
 
 _MAX_DRIFT_FACTOR = 3.0
 _FINEST_FLOW = 0.02  # of the domain's size

@@ -10,7 +10,7 @@ from firedrake.petsc import PETSc
 from firedrake_ks.adjoint.boundary import DirichletSlopes, WholeSpaceSlopes
 from firedrake_ks.adjoint.krylov import KeptSolver
 from firedrake_ks.adjoint.partials import Differentiable
-from firedrake_ks.solvers.assembly import Products
+from firedrake_ks.solvers.matrices import Products
 from firedrake_ks.solvers.stage import StageSolver, Unknowns
 
 

@@ -21,7 +21,7 @@ from firedrake_ks.adjoint.boundary import WholeSpaceSlopes
 from firedrake_ks.adjoint.derivatives import Derivatives, Solve
 from firedrake_ks.adjoint.partials import Differentiable, Parameter
 from firedrake_ks.discretisation.nodes import write_values
-from firedrake_ks.solvers.assembly import rows_of
+from firedrake_ks.solvers.matrices import rows_of
 from firedrake_ks.support.parallel import Stacking
 
 Directions = Mapping[Parameter, np.ndarray]

@@ -104,7 +104,7 @@ class Flow:
         q, rows = fd.TestFunction(self.pressure_space), []
         for where in self._named(Dirichlet):
             given = self._coefficients.at(Term(self.velocity, "wall", (where, "value")))
-            across, speed = ufl.dot(given, self._normal), ufl.sqrt(ufl.dot(given, given))
+            across, speed = ufl.dot(given, self._normal), _size(given)
             rows.append([x * q * wall_ds(self._mesh, where) for x in (across, abs(across), speed)])
         return [self.volumes.adapted(sum(column)) for column in zip(*rows, strict=True)]
 

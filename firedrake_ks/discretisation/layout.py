@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
 import firedrake as fd
 import numpy as np
@@ -29,9 +29,8 @@ class Layout:
     ) -> None:
         self.spaces, self.volumes, self.scalars = spaces, volumes, scalars
         self.counts = [space.dof_dset.size * space.block_size for space in spaces]
-        ends = np.cumsum([0, *self.counts]).tolist()
-        self.places, self.size = [slice(*pair) for pair in pairwise(ends)], ends[-1]
-        self._end, self._shape = ends[scalars], (scalars, self.counts[0])
+        self.places, self.size = places_of(self.counts), sum(self.counts)
+        self._end, self._shape = sum(self.counts[:scalars]), (scalars, self.counts[0])
         self._comm, self._roots = spaces[0].comm, [space.dim() ** 0.5 for space in spaces]
 
     def split(self, values: np.ndarray) -> list[np.ndarray]:
@@ -77,3 +76,15 @@ class Layout:
     def _weights(self) -> list[tuple[slice, np.ndarray]]:
         weights = self.weights
         return [(place, weights[place]) for place in self.places]
+
+
+def places_of(counts: Sequence[int]) -> list[slice]:
+    """Where parts of these lengths lie, one after another."""
+    return [slice(*pair) for pair in pairwise(accumulate(counts, initial=0))]
+
+
+def load(fields: Sequence[fd.Function], values: np.ndarray) -> None:
+    """Give the Functions their owned entries, which follow each other in `values`."""
+    parts = [field.dat.data_wo.reshape(-1) for field in fields]
+    for entries, place in zip(parts, places_of([len(part) for part in parts]), strict=True):
+        entries[:] = values[place]

@@ -1,7 +1,7 @@
 """Forms that are assembled again and again, each into a tensor of its own."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import firedrake as fd
@@ -9,18 +9,21 @@ import numpy as np
 import ufl
 from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
+from pyop2 import op2
 from pyop2.global_kernel import compile_global_kernel
 from pyop2.parloop import Parloop
-from scipy import sparse
 from ufl.algorithms import expand_derivatives
 
 from firedrake_ks.discretisation.expressions import Stamp, inputs
 from firedrake_ks.discretisation.volumes import Volumes
+from firedrake_ks.solvers.batches import Kernel, batched
 from firedrake_ks.solvers.convergence import SolveError
+from firedrake_ks.solvers.matrices import Product, diagonal_of, edited_diagonal, new_vector
 from firedrake_ks.support.parallel import sum_over_ranks
 
 NO_NODES = np.empty(0, dtype=fd.utils.IntType)
 _KERNEL_EVENT = PETSc.Log.Event("KSKernel")
+_WORTH_BATCHES = 2000  # nodes, below which they would hardly repay their compiling
 
 
 class Assembled:
@@ -35,22 +38,15 @@ class Assembled:
         self._now = Stamp(inputs(form))
         self._stamp: list | None = None
         self._tensor: Any = None
-        self._entries = np.empty(0)
-        self._kernels: list[Callable[[], None]] = []
+        self._loops: _Loops | None = None
 
     def assemble(self) -> Any:
         """The vector's owned entries or the PETSc matrix, overwritten by the next call."""
-        if self._kernels:
-            self._entries.fill(0)
-            with _KERNEL_EVENT:
-                for kernel in self._kernels:
-                    kernel()
-            return self._entries
+        if self._loops:
+            return self._loops.run()
         self._tensor = self._assembler.assemble(tensor=self._tensor)
-        if isinstance(self._tensor, fd.Cofunction) and self._tensor.comm.size == 1:
-            # With no halos to exchange, even a kept assembler's bookkeeping is twice the kernel.
-            self._entries = self._tensor.dat.data
-            self._kernels = [_bare_kernel(loop) for loop in self._assembler.parloops(self._tensor)]
+        if isinstance(self._tensor, fd.Cofunction):
+            self._loops = _Loops(self._assembler.parloops(self._tensor), self._tensor)
         return self._result()
 
     def is_stale(self) -> bool:
@@ -65,47 +61,42 @@ class Assembled:
         return self._result()
 
     def _result(self) -> Any:
-        if self._kernels:
-            return self._entries
-        tensor = self._tensor
-        return tensor.dat.data_ro if isinstance(tensor, fd.Cofunction) else tensor.petscmat
+        return self._loops.entries if self._loops else self._tensor.petscmat
 
 
-def _bare_kernel(loop: Parloop) -> Callable[[], None]:
-    """The compiled loop over the cells, bound to its data."""
-    compiled = compile_global_kernel(loop.global_kernel, loop.comm)
-    return partial(compiled, 0, loop.iterset.size, *loop.arglist)
+class _Loops:
+    """A vector's compiled loops, bound to their data: an assembler's bookkeeping is twice that."""
 
+    def __init__(self, loops: Sequence[Parloop], vector: fd.Cofunction) -> None:
+        self._loops, self._dat = loops, vector.dat
+        self.entries, self._with_halo = vector.dat.data, vector.dat.data_wo_with_halos
+        self._is_shared = vector.comm.size > 1
+        self._is_large = vector.function_space().dim() > _WORTH_BATCHES
+        read = (argument.data for loop in loops for argument in loop.arguments[1:] if argument.maps)
+        self._inputs = list({id(dat): dat for dat in read}.values()) if self._is_shared else []
 
-class Product:
-    """Multiplies PETSc matrices with NumPy arrays of owned entries.
+    def run(self) -> np.ndarray:
+        """Assemble anew."""
+        self._with_halo.fill(0)
+        for dat in self._inputs:
+            dat.global_to_local_begin(op2.READ)
+            dat.global_to_local_end(op2.READ)
+        with _KERNEL_EVENT:
+            for kernel in self._kernels:
+                kernel()
+        if self._is_shared:
+            self._dat.local_to_global_begin(op2.INC)
+            self._dat.local_to_global_end(op2.INC)
+        return self.entries
 
-    The matrices have the rows of `space`, and the columns of that or of `source`.
-    """
+    @cached_property
+    def _kernels(self) -> list[Callable[[], None]]:
+        def compiled(loop: Parloop) -> Kernel:
+            if self._is_large:
+                return batched(loop)
+            return compile_global_kernel(loop.global_kernel, loop.comm)
 
-    def __init__(self, space: fd.FunctionSpace, source: Any = None) -> None:
-        self._in, self._out = new_vector(space if source is None else source), new_vector(space)
-
-    def __call__(self, matrix: PETSc.Mat, values: np.ndarray) -> np.ndarray:
-        self._in.array_w[:] = values
-        matrix.mult(self._in, self._out)
-        return self._out.array_r.copy()
-
-    def transposed(self, matrix: PETSc.Mat, values: np.ndarray) -> np.ndarray:
-        """The product with its transpose."""
-        self._out.array_w[:] = values
-        matrix.multTranspose(self._out, self._in)
-        return self._in.array_r.copy()
-
-
-class Products(dict[tuple[int, int], Product]):
-    """The one for the matrices of each pair of fields: the rows' and the columns'."""
-
-    def __init__(self, spaces: Sequence[fd.FunctionSpace]) -> None:
-        self._spaces = spaces
-
-    def __missing__(self, pair: tuple[int, int]) -> Product:
-        return self.setdefault(pair, Product(*(self._spaces[i] for i in pair)))
+        return [partial(compiled(x), 0, x.iterset.size, *x.arglist) for x in self._loops]
 
 
 class Residual:
@@ -166,7 +157,6 @@ class LumpedMass:
 
     def __init__(self, diagonal: ufl.Form) -> None:
         self.assembled = Assembled(diagonal)
-        self._space = diagonal.arguments()[0].function_space()
 
     def prepare(self) -> None:
         self._diagonal = self.assembled.current()
@@ -185,10 +175,8 @@ class LumpedMass:
         return values
 
     def add_to(self, matrix: PETSc.Mat, factor: float) -> None:
-        shift = new_vector(self._space)
-        shift.array_w[:] = factor * self._diagonal
-        matrix.setDiagonal(shift, PETSc.InsertMode.ADD_VALUES)
-        shift.destroy()
+        with edited_diagonal(matrix) as entries:
+            entries += factor * self._diagonal
 
 
 class ConsistentMass:
@@ -245,62 +233,3 @@ def mass_matrix(volumes: Volumes) -> ConsistentMass:
     form = volumes.form(fd.TrialFunction(volumes.space) * fd.TestFunction(volumes.space))
     (mass := ConsistentMass(form, "ks_projection_")).prepare()
     return mass
-
-
-def new_vector(space: fd.FunctionSpace) -> PETSc.Vec:
-    """A vector with the space's layout."""
-    return space.dof_dset.layout_vec.duplicate()
-
-
-def diagonal_of(matrix: PETSc.Mat) -> np.ndarray:
-    """This rank's part."""
-    diagonal = matrix.getDiagonal()
-    entries = diagonal.array_r.copy()
-    diagonal.destroy()
-    return entries
-
-
-def rows_of(matrix: PETSc.Mat) -> sparse.coo_array:
-    """This rank's rows, numbered from 0, with the global numbers of their columns."""
-    starts, columns, entries = matrix.getValuesCSR()
-    shape = len(starts) - 1, matrix.getSize()[1]
-    return sparse.csr_array((entries, columns, starts), shape=shape).tocoo()
-
-
-def largest_in_rows(matrix: PETSc.Mat) -> np.ndarray:
-    """The size of the greatest entry in each of this rank's."""
-    starts, _, entries = matrix.getValuesCSR()
-    return np.maximum.reduceat(abs(entries), starts[:-1]) if len(entries) else entries
-
-
-def fix_rows(matrix: PETSc.Mat, local_rows: np.ndarray) -> None:
-    """Leave only their diagonal in these rows and columns, which keeps their size in any units."""
-    matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-    diagonal = matrix.getDiagonal()
-    matrix.zeroRowsColumns(local_rows + matrix.getOwnershipRange()[0])
-    matrix.setDiagonal(diagonal)
-    diagonal.destroy()
-
-
-def pin(matrix: PETSc.Mat, space: fd.FunctionSpace, starts: Sequence[int] = (0,)) -> None:
-    """Double the diagonal at the space's first node, to remove a null space of constants.
-
-    A solvable system keeps its solution that is zero there, and any preconditioner can be used.
-    A pressure's entry is zero, and takes the size of its row. `starts` are this rank's first rows
-    of each field to pin.
-    """
-    diagonal, first = matrix.getDiagonal(), matrix.getOwnershipRange()[0]
-    own = space.dof_dset.layout_vec.getOwnershipRange()
-    with diagonal as entries:
-        for row in starts if own[0] == 0 < own[1] else ():
-            entries[row] = 2 * entries[row] or -abs(matrix.getRow(first + row)[1]).max()
-    matrix.setDiagonal(diagonal)
-    diagonal.destroy()
-
-
-def load(fields: Sequence[fd.Function], values: np.ndarray) -> None:
-    """Give the Functions their owned entries, which follow each other in `values`."""
-    end = 0
-    for field in fields:
-        entries = field.dat.data_wo.reshape(-1)
-        entries[:] = values[end : (end := end + len(entries))]

@@ -23,14 +23,11 @@ from firedrake_ks.solvers.assembly import (
     Assembled,
     ConsistentMass,
     LumpedMass,
-    Product,
     Residual,
-    diagonal_of,
-    fix_rows,
-    pin,
 )
 from firedrake_ks.solvers.constraints import Constraint
 from firedrake_ks.solvers.linear import LinearSolver
+from firedrake_ks.solvers.matrices import Product, diagonal_of, fix_rows, pin
 from firedrake_ks.solvers.options import Options
 
 _STEP_DRIFT = 1.7  # a kept preconditioner serves steps within this factor of its own

@@ -7,7 +7,7 @@ from types import ModuleType, SimpleNamespace
 import firedrake as fd
 import numpy as np
 
-from firedrake_ks.solvers.assembly import load
+from firedrake_ks.discretisation.layout import load
 from firedrake_ks.solvers.balance import Gains
 from firedrake_ks.solvers.newton import CoupledNewton, Prescribed
 from firedrake_ks.solvers.stage import StageSolver

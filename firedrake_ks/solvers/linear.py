@@ -9,7 +9,7 @@ from firedrake.mg.utils import get_level
 from firedrake.petsc import PETSc
 
 from firedrake_ks.solvers import defaults
-from firedrake_ks.solvers.assembly import new_vector
+from firedrake_ks.solvers.matrices import new_vector
 from firedrake_ks.solvers.options import Options
 
 

@@ -9,9 +9,8 @@ import ufl
 from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 
-from firedrake_ks.discretisation.layout import Layout
+from firedrake_ks.discretisation.layout import Layout, load
 from firedrake_ks.solvers import defaults
-from firedrake_ks.solvers.assembly import largest_in_rows, load, pin
 from firedrake_ks.solvers.convergence import (
     ROUND_OFF,
     Criterion,
@@ -22,6 +21,7 @@ from firedrake_ks.solvers.convergence import (
     skips_convergence,
     weakly,
 )
+from firedrake_ks.solvers.matrices import largest_in_rows, pin
 from firedrake_ks.solvers.options import Options
 from firedrake_ks.support.parallel import sum_over_ranks
 

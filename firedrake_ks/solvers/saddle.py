@@ -11,9 +11,10 @@ from ufl.core.expr import Expr
 
 from firedrake_ks.discretisation.flow import Flow
 from firedrake_ks.solvers import defaults
-from firedrake_ks.solvers.assembly import Assembled, Product, diagonal_of, fix_rows, pin
+from firedrake_ks.solvers.assembly import Assembled
 from firedrake_ks.solvers.convergence import SolveError
 from firedrake_ks.solvers.linear import LinearSolver
+from firedrake_ks.solvers.matrices import Product, diagonal_of, edited_diagonal, fix_rows, pin
 from firedrake_ks.solvers.options import Options
 from firedrake_ks.support.parallel import sum_over_ranks
 
@@ -56,10 +57,8 @@ class Saddle(LinearSolver):
         self.sizes = self._sizes(whole)
         fix_rows(self._matrix, self._fixed)
         if method == defaults.DIRECT:
-            diagonal = self._matrix.getDiagonal()
-            diagonal.array_w[self._count :] = -_GIVE * self.sizes[self._count :]
-            self._matrix.setDiagonal(diagonal)
-            diagonal.destroy()
+            with edited_diagonal(self._matrix) as entries:
+                entries[self._count :] = -_GIVE * self.sizes[self._count :]
         self.set_up(self._matrix, method, symmetric=False)
         if self.ksp.pc.getType() == "fieldsplit":
             self.is_tuned = True  # a Krylov method may stop short

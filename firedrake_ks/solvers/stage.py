@@ -11,7 +11,7 @@ from firedrake.petsc import PETSc
 
 from firedrake_ks.discretisation.equations import Condition, Equations
 from firedrake_ks.discretisation.expressions import global_range
-from firedrake_ks.solvers.assembly import load
+from firedrake_ks.discretisation.layout import load
 from firedrake_ks.solvers.balance import CROSSED, Balance, Gains
 from firedrake_ks.solvers.blocks import Block
 from firedrake_ks.solvers.constraints import Constraint, GivenValues, WholeSpace

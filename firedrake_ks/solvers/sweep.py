@@ -1,13 +1,12 @@
 """The fast strategy: a SNES that accelerates block Gauss-Seidel sweeps."""
 
 from collections.abc import Mapping, Sequence
-from itertools import pairwise
 
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from firedrake_ks.discretisation.layout import Layout
+from firedrake_ks.discretisation.layout import Layout, places_of
 from firedrake_ks.solvers.blocks import Block
 from firedrake_ks.solvers.convergence import (
     ROUND_OFF,
@@ -41,9 +40,9 @@ class Sweeps:
     ) -> None:
         self.blocks, self._comm = blocks, blocks[0].field.comm
         self.entries = layout.where([block.index for block in blocks])
-        ends = np.cumsum([0, *(len(block.values) for block in blocks)]).tolist()
-        self._parts = list(zip(blocks, (slice(*pair) for pair in pairwise(ends)), strict=True))
-        self._unknown = PETSc.Vec().createMPI((ends[-1], None), comm=self._comm)
+        counts = [len(block.values) for block in blocks]
+        self._parts = list(zip(blocks, places_of(counts), strict=True))
+        self._unknown = PETSc.Vec().createMPI((sum(counts), None), comm=self._comm)
         self._function = self._unknown.duplicate()
         self.snes = PETSc.SNES().create(self._comm)
         self.snes.setOptionsPrefix(options.prefix + name)

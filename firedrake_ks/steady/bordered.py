@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from firedrake.petsc import PETSc
 
-from firedrake_ks.solvers.assembly import rows_of
 from firedrake_ks.solvers.defaults import PIVOTING
+from firedrake_ks.solvers.matrices import rows_of
 from firedrake_ks.solvers.options import Options
 from firedrake_ks.steady.problem import Blocks, Border, Problem
 from firedrake_ks.support.parallel import Stacking, sum_over_ranks

@@ -22,7 +22,8 @@ from firedrake_ks.discretisation.nodes import as_plain, write_values
 from firedrake_ks.models.fields import Species
 from firedrake_ks.models.system import System, Term
 from firedrake_ks.models.walls import FreeSpace
-from firedrake_ks.solvers.assembly import Assembled, Products, diagonal_of, largest_in_rows
+from firedrake_ks.solvers.assembly import Assembled
+from firedrake_ks.solvers.matrices import Products, diagonal_of, largest_in_rows
 from firedrake_ks.solvers.options import Options
 from firedrake_ks.steppers.initial import initial_data
 from firedrake_ks.steppers.workspace import Workspace

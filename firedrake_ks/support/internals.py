@@ -1,4 +1,4 @@
-"""All that the package needs of the private names of Firedrake, UFL and pyadjoint.
+"""All that the package needs of the private names of Firedrake, PyOP2, UFL and pyadjoint.
 
 A new release of those may change them. `tests/test_internals.py` has a test for each use.
 """
@@ -14,6 +14,8 @@ import ufl
 from mpi4py import MPI
 from pyadjoint import OverloadedType, Tape
 from pyadjoint.block_variable import BlockVariable
+from pyop2.global_kernel import _generate_code_from_global_kernel
+from pyop2.parloop import Parloop
 from ufl.core.expr import Expr
 from ufl.corealg.multifunction import MultiFunction
 
@@ -31,6 +33,11 @@ def forget_ufl_types() -> None:
 def source_points(fine: fd.MeshGeometry) -> np.ndarray:
     """For each DMPlex point of a mesh from `refine_marked_elements`, the point that it is from."""
     return fine._adaptive_fine_to_coarse_points
+
+
+def source_of(loop: Parloop) -> str:
+    """The C code of a loop over the cells, from PyOP2's cache. It is collective."""
+    return _generate_code_from_global_kernel(loop.global_kernel, loop.comm)
 
 
 def dirichlet_value(bc: fd.DirichletBC) -> Expr:

@@ -1,0 +1,98 @@
+"""Reads and edits PETSc's matrices, and multiplies them with NumPy's arrays."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+from scipy import sparse
+
+
+class Product:
+    """Multiplies PETSc matrices with NumPy arrays of owned entries.
+
+    The matrices have the rows of `space`, and the columns of that or of `source`.
+    """
+
+    def __init__(self, space: fd.FunctionSpace, source: Any = None) -> None:
+        self._in, self._out = new_vector(space if source is None else source), new_vector(space)
+
+    def __call__(self, matrix: PETSc.Mat, values: np.ndarray) -> np.ndarray:
+        self._in.array_w[:] = values
+        matrix.mult(self._in, self._out)
+        return self._out.array_r.copy()
+
+    def transposed(self, matrix: PETSc.Mat, values: np.ndarray) -> np.ndarray:
+        """The product with its transpose."""
+        self._out.array_w[:] = values
+        matrix.multTranspose(self._out, self._in)
+        return self._in.array_r.copy()
+
+
+class Products(dict[tuple[int, int], Product]):
+    """The one for the matrices of each pair of fields: the rows' and the columns'."""
+
+    def __init__(self, spaces: Sequence[fd.FunctionSpace]) -> None:
+        self._spaces = spaces
+
+    def __missing__(self, pair: tuple[int, int]) -> Product:
+        return self.setdefault(pair, Product(*(self._spaces[i] for i in pair)))
+
+
+def new_vector(space: fd.FunctionSpace) -> PETSc.Vec:
+    """A vector with the space's layout."""
+    return space.dof_dset.layout_vec.duplicate()
+
+
+def diagonal_of(matrix: PETSc.Mat) -> np.ndarray:
+    """This rank's part."""
+    diagonal = matrix.getDiagonal()
+    entries = diagonal.array_r.copy()
+    diagonal.destroy()
+    return entries
+
+
+@contextmanager
+def edited_diagonal(matrix: PETSc.Mat) -> Iterator[np.ndarray]:
+    """The same, which is written back at the end of a `with` block."""
+    diagonal = matrix.getDiagonal()
+    with diagonal as entries:
+        yield entries
+    matrix.setDiagonal(diagonal)
+    diagonal.destroy()
+
+
+def rows_of(matrix: PETSc.Mat) -> sparse.coo_array:
+    """This rank's rows, numbered from 0, with the global numbers of their columns."""
+    starts, columns, entries = matrix.getValuesCSR()
+    shape = len(starts) - 1, matrix.getSize()[1]
+    return sparse.csr_array((entries, columns, starts), shape=shape).tocoo()
+
+
+def largest_in_rows(matrix: PETSc.Mat) -> np.ndarray:
+    """The size of the greatest entry in each of this rank's."""
+    starts, _, entries = matrix.getValuesCSR()
+    return np.maximum.reduceat(abs(entries), starts[:-1]) if len(entries) else entries
+
+
+def fix_rows(matrix: PETSc.Mat, local_rows: np.ndarray) -> None:
+    """Leave only their diagonal in these rows and columns, which keeps their size in any units."""
+    matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+    with edited_diagonal(matrix):
+        matrix.zeroRowsColumns(local_rows + matrix.getOwnershipRange()[0])
+
+
+def pin(matrix: PETSc.Mat, space: fd.FunctionSpace, starts: Sequence[int] = (0,)) -> None:
+    """Double the diagonal at the space's first node, to remove a null space of constants.
+
+    A solvable system keeps its solution that is zero there, and any preconditioner can be used.
+    A pressure's entry is zero, and takes the size of its row. `starts` are this rank's first rows
+    of each field to pin.
+    """
+    first = matrix.getOwnershipRange()[0]
+    own = space.dof_dset.layout_vec.getOwnershipRange()
+    with edited_diagonal(matrix) as entries:
+        for row in starts if own[0] == 0 < own[1] else ():
+            entries[row] = 2 * entries[row] or -abs(matrix.getRow(first + row)[1]).max()
