@@ -1,10 +1,11 @@
-"""Each use of a private name of Firedrake, UFL or pyadjoint does what the package expects of it."""
+"""Each use of a private name of Firedrake or its parts does what the package expects of it."""
 
 import firedrake as fd
 import numpy as np
 import pytest
 import ufl
 from checkpoint_schedules import Revolve
+from firedrake.assemble import get_assembler
 from pyadjoint import Tape
 from ufl.corealg.multifunction import MultiFunction
 
@@ -33,6 +34,12 @@ def test_source_of_a_new_vertex_is_the_edge_that_it_halves():
     sources = internals.source_points(fine)[slice(*fine.topology_dm.getDepthStratum(0))]
     depths = [mesh.topology_dm.getPointDepth(point) for point in sources]
     assert sorted(depths) == [0] * 4 + [1] * 5
+
+
+def test_source_of_a_loop_defines_the_function_that_it_calls():
+    assembler = get_assembler(fd.TestFunction(interval(10)) * fd.dx)
+    (loop,) = assembler.parloops(assembler.assemble())
+    assert internals.source_of(loop).count(f"void {loop.global_kernel.name}(") == 1
 
 
 def test_dirichlet_value_is_what_the_condition_applies():

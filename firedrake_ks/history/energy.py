@@ -36,9 +36,11 @@ class FreeEnergy:
         self._read_coefficients()
         if self.obstacle:
             return math.nan
-        n, c, volumes = values[self._n], values[self._c], self._equations.volumes.shares
-        entropy = volumes @ (n * (np.log(np.maximum(abs(n), 1e-300)) - 1))
-        attraction = -(volumes @ (c * n))
+        n, c = values[self._n], values[self._c]
+        masses, logarithm = self._equations.volumes.shares * n, abs(n)
+        logarithm += 1e-300
+        np.log(logarithm, out=logarithm)
+        entropy, attraction = masses @ logarithm - masses.sum(), -(masses @ c)
         if self._operator is None:
             attraction /= 2
         else:

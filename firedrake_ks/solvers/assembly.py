@@ -72,15 +72,13 @@ class _Loops:
         self.entries, self._with_halo = vector.dat.data, vector.dat.data_wo_with_halos
         self._is_shared = vector.comm.size > 1
         self._is_large = vector.function_space().dim() > _WORTH_BATCHES
-        read = (argument.data for loop in loops for argument in loop.arguments[1:] if argument.maps)
-        self._inputs = list({id(dat): dat for dat in read}.values()) if self._is_shared else []
 
     def run(self) -> np.ndarray:
         """Assemble anew."""
         self._with_halo.fill(0)
-        for dat in self._inputs:
-            dat.global_to_local_begin(op2.READ)
-            dat.global_to_local_end(op2.READ)
+        for loop in self._loops if self._is_shared else ():
+            loop.global_to_local_begin()
+            loop.global_to_local_end()
         with _KERNEL_EVENT:
             for kernel in self._kernels:
                 kernel()

@@ -5,12 +5,13 @@ side, so that the C compiler can vectorise across them. The kernel itself is sti
 """
 
 import ctypes
+import re
 from collections.abc import Callable
 
 import numpy as np
 from pyop2 import op2
+from pyop2.caching import memory_cache
 from pyop2.compilation import load
-from pyop2.exceptions import CompilationError
 from pyop2.global_kernel import compile_global_kernel
 from pyop2.parloop import DatParloopArg, GlobalParloopArg, Parloop
 
@@ -22,17 +23,18 @@ _LANES = 32
 _MOST_NODES = (
     4  # of a cell; with more, the compiler keeps the kernel's own loops
 )
-_compiled: dict[object, Kernel] = {}
 
 
+@memory_cache(hashkey=lambda loop: loop.global_kernel.cache_key, get_comm=lambda loop: loop.comm)
 def batched(loop: Parloop) -> Kernel:
     """The fastest kernel for a loop that adds to a vector: in batches, or else Firedrake's own."""
     plain = compile_global_kernel(loop.global_kernel, loop.comm)
     if not _suits(loop):
         return plain
-    if (key := loop.global_kernel.cache_key) not in _compiled:
-        _compiled[key] = _compile(loop, plain)
-    return _compiled[key]
+    kernel = load(_source(loop), "c", ["-O3"], ["-lm"], comm=loop.comm).in_batches
+    kernel.argtypes, kernel.restype = loop.global_kernel.argtypes, None
+    # Only -O3 vectorises the lanes, and Firedrake has seen GCC 15 go wrong with it.
+    return kernel if _agree(loop, plain, kernel) else plain
 
 
 def _suits(loop: Parloop) -> bool:
@@ -42,17 +44,9 @@ def _suits(loop: Parloop) -> bool:
             return is_mapped and argument.data.dtype == np.float64
         return isinstance(argument, GlobalParloopArg) and argument.data.dtype == np.float64
 
-    return not isinstance(loop.iterset, op2.Subset) and all(map(is_simple, loop.arguments))
-
-
-def _compile(loop: Parloop, plain: Kernel) -> Kernel:
-    try:
-        kernel = load(_source(loop), "c", ["-O3"], ["-lm"], comm=loop.comm).in_batches
-    except CompilationError:
-        return plain
-    kernel.argtypes, kernel.restype = loop.global_kernel.argtypes, None
-    # Only -O3 vectorises the lanes, and Firedrake has seen GCC 15 go wrong with it.
-    return kernel if _agree(loop, plain, kernel) else plain
+    is_plain_c = not (loop.local_kernel.cpp or any(loop.local_kernel.events))
+    is_whole = not isinstance(loop.iterset, op2.Subset)
+    return is_plain_c and is_whole and all(map(is_simple, loop.arguments))
 
 
 def _maps(loop: Parloop) -> list[op2.Map]:
@@ -87,7 +81,7 @@ def _source(loop: Parloop) -> str:
     parameters += [f"const {index} *restrict map{m}" for m in range(len(maps))]
     call = f"{name}(0, 1, {', '.join(passed + ['nodes'] * len(maps))});"
     passes = gather, [*enter, call, *leave], scatter
-    own = source_of(loop).replace("#include <petsc.h>", "#include <stddef.h>")
+    own = re.sub(r"#include <petsc\w*\.h>", "#include <stddef.h>", source_of(loop))
     return "\n".join(
         [
             own.replace(f"void {name}(", f"static void {name}("),

@@ -10,16 +10,20 @@ _DIRECT_LIMIT = {1: float("inf"), 2: 150_000, 3: 8_000}
 _PARALLEL_DIRECT_LIMIT = {1: float("inf"), 2: 20_000, 3: 8_000}
 
 _SADDLE_DIRECT_LIMIT = {2: 700_000, 3: 40_000}  # unknowns of a fluid
-# The stiffness up to which an incomplete factorisation serves, without fill and with some.
-_MILD, _MODERATE = 4.0, 60.0
+# The stiffness up to which an incomplete factorisation serves: without fill, with some, with much.
+_MILD, _MODERATE, _STRONG = 4.0, 60.0, 300.0
 _CHEAP_FACTORS = 3000  # vertices, below which a full factorisation costs little more
 
-INCOMPLETE, FILLED, DIRECT, MULTIGRID = "incomplete", "filled", "direct", "multigrid"
+INCOMPLETE, FILLED, OVERFILLED = "incomplete", "filled", "overfilled"
+DIRECT, MULTIGRID = "direct", "multigrid"
+_FILL_LEVELS = {FILLED: 4, OVERFILLED: 8}
 
 # What setting each up costs, in nonlinear iterations.
-SETUP_COST = {INCOMPLETE: 3, FILLED: 4, DIRECT: 10, MULTIGRID: 12}
+SETUP_COST = {INCOMPLETE: 3, FILLED: 4, OVERFILLED: 6, DIRECT: 10, MULTIGRID: 12}
 _PLAIN_FACTORS = 150_000  # unknowns of a fluid, above which MUMPS factorises far faster
-_HYPRE: dict[str, Any] = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "no_CF": True}
+_HYPRE: dict[str, Any] = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4}
+# One Gauss-Seidel sweep down and one up, where PETSc would take two each.
+_HYPRE |= {"relax_type_down": "l1-Gauss-Seidel", "relax_type_up": "backward-l1-Gauss-Seidel"}
 _HYPRE_IN_3D = {"agg_nl": 1, "strong_threshold": 0.5}  # or the coarse levels fill up
 # A factorisation that copes with zeros on the diagonal.
 PIVOTING: dict[str, Any] = {
@@ -39,14 +43,16 @@ def direct_limit(space: fd.FunctionSpace) -> float:
 
 def suitable_method(space: fd.FunctionSpace, stiffness: float, present: str) -> str:
     """The method for a matrix whose diffusion outweighs its mass by the factor `stiffness`."""
+    is_plane = space.mesh().topological_dimension == 2
+    ladder, is_large = {INCOMPLETE: _MILD}, space.dim() > direct_limit(space)
+    if is_plane and space.dim() > _CHEAP_FACTORS:
+        ladder |= {FILLED: _MODERATE} | ({OVERFILLED: _STRONG} if is_large else {})
+    methods = [*ladder, MULTIGRID if is_large else DIRECT]
     # A lower threshold on the way back keeps the choice from switching to and fro.
-    if stiffness < (_MILD if present in ("", INCOMPLETE) else _MILD / 2):
-        return INCOMPLETE
-    is_plane = space.mesh().topological_dimension == 2 and space.comm.size == 1
-    moderate = stiffness < (_MODERATE / 2 if present in (DIRECT, MULTIGRID) else _MODERATE)
-    if is_plane and moderate and space.dim() > _CHEAP_FACTORS:
-        return FILLED
-    return DIRECT if space.dim() <= direct_limit(space) else MULTIGRID
+    for method, limit in ladder.items():
+        if stiffness < (limit / 2 if present in methods[methods.index(method) + 1 :] else limit):
+            return method
+    return methods[-1]
 
 
 def linear_options(
@@ -60,12 +66,11 @@ def linear_options(
         options["pc_factor_zeropivot"] = 1e-290
     if method == INCOMPLETE:
         return options | {"pc_type": "ilu" if ranks == 1 else "bjacobi"}
-    if method == FILLED:
-        return options | {
-            "pc_type": "ilu",
-            "pc_factor_levels": 4,
-            "pc_factor_mat_ordering_type": "rcm",
-        }
+    if levels_of_fill := _FILL_LEVELS.get(method):
+        own = {"type": "ilu", "factor_levels": levels_of_fill, "factor_mat_ordering_type": "rcm"}
+        if ranks > 1:  # each rank's part reaches as far as a step's diffusion does
+            options |= {"pc_type": "asm", "pc_asm_overlap": 2 * levels_of_fill}
+        return options | {f"{'sub_' * (ranks > 1)}pc_{key}": own[key] for key in own}
     if method == DIRECT:
         if ranks > 1:
             return options | {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
@@ -74,7 +79,8 @@ def linear_options(
         kind = "cholesky" if symmetric else "lu"
         return options | {"pc_type": kind, "pc_factor_mat_ordering_type": ordering}
     if not levels and PETSc.Sys.hasExternalPackage("hypre"):
-        own = _HYPRE | (_HYPRE_IN_3D if space.mesh().topological_dimension == 3 else {})
+        in_3d = space.mesh().topological_dimension == 3
+        own = _HYPRE | {"no_CF": in_3d} | (_HYPRE_IN_3D if in_3d else {})
         return options | {"pc_type": "hypre"} | {f"pc_hypre_boomeramg_{x}": own[x] for x in own}
     options |= {
         "mg_levels_ksp_type": "richardson",

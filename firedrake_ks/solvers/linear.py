@@ -1,5 +1,6 @@
 """The KSP of one field's correction."""
 
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -9,7 +10,7 @@ from firedrake.mg.utils import get_level
 from firedrake.petsc import PETSc
 
 from firedrake_ks.solvers import defaults
-from firedrake_ks.solvers.matrices import new_vector
+from firedrake_ks.solvers.matrices import viewed_vector
 from firedrake_ks.solvers.options import Options
 
 
@@ -22,7 +23,9 @@ class LinearSolver:
 
     def __init__(self, space: fd.FunctionSpace, options: Options, name: str) -> None:
         self._space, self._options, self._name = space, options, name
-        self._right, self._solution = new_vector(space), new_vector(space)
+        count = space.dof_dset.layout_vec.getLocalSize()
+        self._right, self._load = viewed_vector(count, space.comm)
+        self._solution, self._values = viewed_vector(count, space.comm)
         self.ksp = PETSc.KSP()  # created with the first matrix
         self.method, self.is_tuned = "", False
 
@@ -37,13 +40,14 @@ class LinearSolver:
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         """The solution, in an array that the next call overwrites. A failure gives infinities."""
-        self._right.array_w[:] = right
+        self._load[:] = right
+        self._right.stateIncrease()
         self.ksp.solve(self._right, self._solution)
         reason = self.ksp.getConvergedReason()
         # An inexact correction is still of use: the nonlinear iteration judges it.
         if reason < 0 and reason != PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
             self._solution.set(np.inf)
-        return self._solution.array_r
+        return self._values
 
     def _create(self, matrix: PETSc.Mat, method: str, symmetric: bool) -> None:
         name = self._name
@@ -61,8 +65,9 @@ class LinearSolver:
             self.ksp.setFromOptions()
 
     def _default_options(self, method: str, symmetric: bool) -> dict[str, Any]:
-        return defaults.linear_options(method, self._space, symmetric, len(self._meshes()) > 1)
+        return defaults.linear_options(method, self._space, symmetric, len(self._meshes) > 1)
 
+    @cached_property
     def _meshes(self) -> list[fd.MeshGeometry]:
         """Those of a hierarchy, up to the space's own."""
         hierarchy, level = get_level(mesh := self._space.mesh())
@@ -72,7 +77,7 @@ class LinearSolver:
         """Tell a preconditioner of this kind what it needs to know of the space."""
         if kind != "mg":
             return
-        if len(meshes := self._meshes()) == 1:
+        if len(meshes := self._meshes) == 1:
             raise ValueError("pc_type mg needs a mesh from a MeshHierarchy; use one, or gamg")
         spaces = [fd.FunctionSpace(mesh, self._space.ufl_element()) for mesh in meshes]
         pc.setType("mg")

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 from scipy import sparse
 
 
@@ -17,7 +19,15 @@ class Product:
     """
 
     def __init__(self, space: fd.FunctionSpace, source: Any = None) -> None:
-        self._in, self._out = new_vector(space if source is None else source), new_vector(space)
+        self._space, self._source = space, space if source is None else source
+
+    @cached_property
+    def _in(self) -> PETSc.Vec:
+        return new_vector(self._source)
+
+    @cached_property
+    def _out(self) -> PETSc.Vec:
+        return new_vector(self._space)
 
     def __call__(self, matrix: PETSc.Mat, values: np.ndarray) -> np.ndarray:
         self._in.array_w[:] = values
@@ -44,6 +54,15 @@ class Products(dict[tuple[int, int], Product]):
 def new_vector(space: fd.FunctionSpace) -> PETSc.Vec:
     """A vector with the space's layout."""
     return space.dof_dset.layout_vec.duplicate()
+
+
+def viewed_vector(count: int, comm: MPI.Comm) -> tuple[PETSc.Vec, np.ndarray]:
+    """A vector with so many owned entries, and a lasting view of them, as asking costs time.
+
+    After a write, `stateIncrease` makes PETSc forget what it knows of the vector, such as its norm.
+    """
+    entries = np.zeros(count)
+    return PETSc.Vec().createWithArray(entries, comm=comm), entries
 
 
 def diagonal_of(matrix: PETSc.Mat) -> np.ndarray:

@@ -44,6 +44,8 @@ class Sweeps:
         self._parts = list(zip(blocks, places_of(counts), strict=True))
         self._unknown = PETSc.Vec().createMPI((sum(counts), None), comm=self._comm)
         self._function = self._unknown.duplicate()
+        is_scalar = all(block.field.ufl_shape == () for block in blocks)
+        self._is_large = is_scalar and self._unknown.size > _LARGE
         self.snes = PETSc.SNES().create(self._comm)
         self.snes.setOptionsPrefix(options.prefix + name)
         self.snes.setFunction(weakly(self._evaluate), self._function)
@@ -81,10 +83,12 @@ class Sweeps:
                 self._criterion.confirm(self.snes, error, distance)
         # The last correction is paid for, so it is applied too.
         self._load(self._unknown.array_r - self._function.array_r)
+        if self._is_large and not self.blocks[0].is_species:  # its next solve may never come
+            self.snes.reset()
+            self.snes.setFunction(weakly(self._evaluate), self._function)
 
     def _defaults(self) -> dict[str, object]:
-        is_large = self._unknown.size > _LARGE and all(x.field.ufl_shape == () for x in self.blocks)
-        return {"snes_type": "anderson", "snes_anderson_m": 3 if is_large else 12}
+        return {"snes_type": "anderson", "snes_anderson_m": 3 if self._is_large else 12}
 
     def _judge(self, norm: float) -> int:
         return self._criterion.judge(self.snes, norm, self._audit)
