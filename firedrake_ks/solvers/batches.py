@@ -20,9 +20,7 @@ from firedrake_ks.support.internals import source_of
 Kernel = Callable[..., None]  # of the first cell, the end, and the addresses of a loop's arguments
 
 _LANES = 32
-_MOST_NODES = (
-    4  # of a cell; with more, the compiler keeps the kernel's own loops
-)
+_MOST_NODES = 4  # of a cell; with more, the compiler keeps the kernel's own loops
 
 
 @memory_cache(hashkey=lambda loop: loop.global_kernel.cache_key, get_comm=lambda loop: loop.comm)

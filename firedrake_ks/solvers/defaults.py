@@ -1,5 +1,6 @@
 """Which linear solver suits which matrix. Users' options win over all of these."""
 
+import math
 from typing import Any
 
 import firedrake as fd
@@ -69,14 +70,16 @@ def linear_options(
     if levels_of_fill := _FILL_LEVELS.get(method):
         own = {"type": "ilu", "factor_levels": levels_of_fill, "factor_mat_ordering_type": "rcm"}
         if ranks > 1:  # each rank's part reaches as far as a step's diffusion does
-            options |= {"pc_type": "asm", "pc_asm_overlap": 2 * levels_of_fill}
+            cells = math.ceil(2 * levels_of_fill / space.ufl_element().degree())
+            options |= {"pc_type": "asm", "pc_asm_overlap": cells}
         return options | {f"{'sub_' * (ranks > 1)}pc_{key}": own[key] for key in own}
     if method == DIRECT:
         if ranks > 1:
             return options | {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
         # METIS orders no better at these sizes, and takes SIGTERM for an error of its own.
         ordering = "amd" if PETSc.Sys.hasExternalPackage("suitesparse") else "nd"
-        kind = "cholesky" if symmetric else "lu"
+        # Above degree 1, PETSc's LU factorises nearly twice as fast as its Cholesky.
+        kind = "cholesky" if symmetric and space.ufl_element().degree() == 1 else "lu"
         return options | {"pc_type": kind, "pc_factor_mat_ordering_type": ordering}
     if not levels and PETSc.Sys.hasExternalPackage("hypre"):
         in_3d = space.mesh().topological_dimension == 3
