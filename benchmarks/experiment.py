@@ -9,6 +9,16 @@ import numpy as np
 CELLS, DT, STEPS = 64, 5e-5, 400
 ALPHA, MASS, VARIANCE = 1.0, 6 * pi, 1 / 500
 CENTRES = [(x, y) for x in (0.33, 0.66) for y in (0.33, 0.66)]
+# Data like it, as the centre, the mass and the variance of each Gaussian.
+DATA = {
+    "four bumps": [(centre, MASS, VARIANCE) for centre in CENTRES],
+    "three unequal bumps": [
+        ((0.3, 0.35), 7 * pi, 1 / 400),
+        ((0.7, 0.4), 5 * pi, 1 / 600),
+        ((0.45, 0.7), 9 * pi, 1 / 300),
+    ],
+    "one wide bump": [((0.45, 0.55), 20 * pi, 1 / 100)],
+}
 
 # max n and the second moment about (½, ½), by step, from a separate NumPy implementation of BDF-2
 # with upwind elements, iterated to convergence.

@@ -22,11 +22,10 @@ def model(variant: str = "minimal") -> ks.KellerSegel:
     return ks.KellerSegel(experiment.ALPHA, **VARIANTS[variant])
 
 
-def four_bumps(mesh: fd.MeshGeometry) -> fd.Function:
-    """Experiment 1's density, on a mesh of the unit square."""
-    mass, variance = experiment.MASS, experiment.VARIANCE
-    bumps = sum(ks.gaussian(mesh, centre, mass, variance) for centre in experiment.CENTRES)
-    return fd.Function(fd.FunctionSpace(mesh, "CG", 1)).interpolate(bumps)
+def bumps(mesh: fd.MeshGeometry, data: str = "four bumps") -> fd.Function:
+    """Experiment 1's density, or another of its `DATA`, on a mesh of the unit square."""
+    density = sum(ks.gaussian(mesh, *bump) for bump in experiment.DATA[data])
+    return fd.Function(fd.FunctionSpace(mesh, "CG", 1)).interpolate(density)
 
 
 def initial_signal(mesh: fd.MeshGeometry, variant: str) -> Expr | None:
@@ -76,7 +75,7 @@ def stepper(
     if levels:
         mesh = fd.MeshHierarchy(mesh, levels)[-1]
     if dimension == 2:
-        return ks.BDF(model(), four_bumps(mesh), experiment.DT, **options)
+        return ks.BDF(model(), bumps(mesh), experiment.DT, **options)
     density = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
     density.interpolate(ks.gaussian(mesh, (0.806, 0.806, 0.806), mass=30.0, variance=0.01))
     return ks.BDF(model(), density, 1e-5, **options)

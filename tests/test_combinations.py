@@ -20,6 +20,7 @@ from hypothesis import strategies as st
 import firedrake_ks as ks
 import small
 import switchboard
+from firedrake_ks.solvers import assembly
 
 HEUN = partial(ks.RungeKutta, tableau=([[0, 0], [1, 0]], [0.5, 0.5]))
 SCHEMES = switchboard.SCHEMES | {"heun": HEUN}
@@ -50,6 +51,7 @@ class Draw:
     system: bool = False
     degree: int = 1  # above 1, the flux is Galerkin's
     radial: bool = False  # in a shell of three dimensions, from r = 1 to 2
+    batched: bool = False  # with the kernels of a large mesh
 
 
 def posed(draw):
@@ -71,6 +73,7 @@ DRAWS = st.builds(
     system=st.booleans(),
     degree=st.sampled_from([1, 1, 3]),
     radial=st.sampled_from([False, False, True]),
+    batched=st.sampled_from([False, False, True]),
 ).map(posed)
 
 
@@ -192,6 +195,13 @@ class Problem:
 
 
 def check(draw):
+    with pytest.MonkeyPatch.context() as patch:
+        if draw.batched:
+            patch.setattr(assembly, "_WORTH_BATCHES", 0)
+        check_error(draw)
+
+
+def check_error(draw):
     coarse = error(draw, 1)
     if draw.wave:  # a quartering, as errors of first and second order can cancel in part
         assert 2 * error(draw, 4) < coarse < 0.01
@@ -319,3 +329,4 @@ def test_combinations_find_it_on_two_ranks():
     check(Draw("midpoint", parabolic=True, walls="set_value", space="mixed", adaptive=True))
     check(Draw("sdirk", walls="dirichlet", wave=True, refined=True, restarted=True, system=True))
     check(Draw("bdf3", wave=True, refined=True, restarted=True, degree=3, radial=True))
+    check(Draw(walls="dirichlet", clock="real", refined=True, system=True, batched=True))

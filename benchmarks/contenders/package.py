@@ -9,10 +9,12 @@ import problems
 from experiment import Trace
 
 
-def prepare(cells: int, dt: float, variant: str = "minimal") -> Callable[[int], Trace]:
+def prepare(
+    cells: int, dt: float, variant: str = "minimal", data: str = "four bumps"
+) -> Callable[[int], Trace]:
     """Set up BDF-2."""
     mesh = fd.UnitSquareMesh(cells, cells)
-    density, signal = problems.four_bumps(mesh), problems.initial_signal(mesh, variant)
+    density, signal = problems.bumps(mesh, data), problems.initial_signal(mesh, variant)
     stepper = ks.BDF(problems.model(variant), density, dt, order=2, signal=signal)
 
     def run(steps: int) -> Trace:

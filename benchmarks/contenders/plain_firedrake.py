@@ -9,14 +9,16 @@ import problems
 from experiment import Recorder, Trace
 
 
-def prepare(cells: int, dt: float, variant: str = "minimal") -> Callable[[int], Trace]:
+def prepare(
+    cells: int, dt: float, variant: str = "minimal", data: str = "four bumps"
+) -> Callable[[int], Trace]:
     """Set up BDF-2, with an implicit Euler step first."""
     mesh = fd.UnitSquareMesh(cells, cells)
     model, lumped = problems.model(variant), ks.lumped_dx(mesh)
     space = fd.FunctionSpace(mesh, "CG", 1)
     u, old, older = (fd.Function(space * space) for _ in range(3))
     density, signal = u.subfunctions
-    density.assign(problems.four_bumps(mesh))
+    density.assign(problems.bumps(mesh, data))
     if model.epsilon:
         signal.interpolate(problems.initial_signal(mesh, variant))
 

@@ -29,7 +29,7 @@ def sweep(cells: int, count: int, new_meshes: bool) -> Result:
         for index in range(first, last):
             mesh = fd.UnitSquareMesh(cells, cells) if new_meshes else shared
             model = ks.KellerSegel(alpha=1 + index / count)
-            ks.BDF(model, problems.four_bumps(mesh), experiment.DT).run(3 * experiment.DT)
+            ks.BDF(model, problems.bumps(mesh), experiment.DT).run(3 * experiment.DT)
 
     return _watch(count, work)
 

@@ -57,4 +57,17 @@ def report(quick: bool) -> None:
         goals.append(Target("speed over FiPy, with its faster solver", min(fipy), at_least=8))
     goals.append(Target("error in max n and I", max(errors[OURS]), at_most=1e-6))
     goals.append(Target("mass drift", experiment.mass_drift(results[OURS]), at_most=1e-12))
-    targets(goals)
+    targets(goals + ([] if quick else _other_data(size, repeats)))
+
+
+def _other_data(size: dict[str, float], repeats: int) -> list[Target]:
+    say(f"The same run from other data. The difference is from {PLAIN}'s final density.")
+    rows, goals = [], []
+    for data in list(experiment.DATA)[1:]:
+        ours = measure("race.timed", contender="package", repeats=repeats, data=data, **size)
+        plain = measure("race.timed", contender="plain_firedrake", data=data, **size)
+        ratio, gap = plain["time"] / ours["time"], experiment.difference(ours, plain)
+        rows.append([data, ours["time"], plain["time"], ratio, gap, experiment.mass_drift(ours)])
+        goals.append(Target(f"speed over {PLAIN}, {data}", ratio, at_least=30))
+    table(["data", "steps (s)", "plain steps (s)", "ratio", "difference", "mass drift"], rows)
+    return goals
