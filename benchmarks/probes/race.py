@@ -31,6 +31,25 @@ def timed(contender: str, steps: int, repeats: int = 1, **problem: Any) -> Resul
     return min(runs, key=lambda run: run["time"]) | {"warm_up": warm_up}
 
 
+def in_turns(steps: int, turns: int, **problem: Any) -> Result:
+    """The package's mean time and plain Firedrake's, which meet the same changes of the machine.
+
+    Each turn is a whole run of the package, and a part of plain Firedrake's one run.
+    """
+    ours, plain = (import_module(f"contenders.{x}").prepare for x in ("package", "plain_firedrake"))
+    for prepare in ours, plain:
+        prepare(**problem)(_WARM_UP_STEPS)
+    go_on, seconds, traces = plain(**problem), {"ours": 0.0, "plain": 0.0}, {}
+    for _ in range(turns):
+        for name, run, count in ("ours", ours(**problem), steps), ("plain", go_on, steps // turns):
+            gc.collect()
+            start = perf_counter()
+            traces[name] = run(count)
+            seconds[name] += perf_counter() - start
+    seconds["ours"] /= turns
+    return {name: trace | {"time": seconds[name]} for name, trace in traces.items()}
+
+
 def under_way(**problem: Any) -> Result:
     """The size of a `System`'s named fields, the cost of a step after the first, and the memory."""
     run = import_module("contenders.package_system").prepare(**problem)

@@ -57,17 +57,19 @@ def report(quick: bool) -> None:
         goals.append(Target("speed over FiPy, with its faster solver", min(fipy), at_least=8))
     goals.append(Target("error in max n and I", max(errors[OURS]), at_most=1e-6))
     goals.append(Target("mass drift", experiment.mass_drift(results[OURS]), at_most=1e-12))
-    targets(goals + ([] if quick else _other_data(size, repeats)))
+    targets(goals + _in_turns(size, 2 if quick else 20, 1 if quick else None))
 
 
-def _other_data(size: dict[str, float], repeats: int) -> list[Target]:
-    say(f"The same run from other data. The difference is from {PLAIN}'s final density.")
+def _in_turns(size: dict[str, float], turns: int, most: int | None) -> list[Target]:
+    say(
+        f"The same run from several data, with {OURS} and {PLAIN} taking {turns} turns each. "
+        "The times are means. The difference is the largest in the final density, over its peak."
+    )
     rows, goals = [], []
-    for data in list(experiment.DATA)[1:]:
-        ours = measure("race.timed", contender="package", repeats=repeats, data=data, **size)
-        plain = measure("race.timed", contender="plain_firedrake", data=data, **size)
+    for data in list(experiment.DATA)[:most]:
+        ours, plain = measure("race.in_turns", turns=turns, data=data, **size).values()
         ratio, gap = plain["time"] / ours["time"], experiment.difference(ours, plain)
         rows.append([data, ours["time"], plain["time"], ratio, gap, experiment.mass_drift(ours)])
-        goals.append(Target(f"speed over {PLAIN}, {data}", ratio, at_least=30))
+        goals.append(Target(f"speed over {PLAIN}, in turns, {data}", ratio, at_least=30))
     table(["data", "steps (s)", "plain steps (s)", "ratio", "difference", "mass drift"], rows)
     return goals
