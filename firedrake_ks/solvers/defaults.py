@@ -19,8 +19,8 @@ INCOMPLETE, FILLED, OVERFILLED = "incomplete", "filled", "overfilled"
 DIRECT, MULTIGRID = "direct", "multigrid"
 _FILL_LEVELS = {FILLED: 4, OVERFILLED: 8}
 
-# What setting each up costs, in nonlinear iterations.
-SETUP_COST = {INCOMPLETE: 3, FILLED: 4, OVERFILLED: 6, DIRECT: 10, MULTIGRID: 12}
+# What assembling the matrix and setting each up cost, in nonlinear iterations.
+SETUP_COST = {INCOMPLETE: 8, FILLED: 9, OVERFILLED: 10, DIRECT: 10, MULTIGRID: 12}
 _PLAIN_FACTORS = 150_000  # unknowns of a fluid, above which MUMPS factorises far faster
 _HYPRE: dict[str, Any] = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4}
 # One Gauss-Seidel sweep down and one up, where PETSc would take two each.
