@@ -174,14 +174,17 @@ class Problem:
         for field, data in zip((n, c), self.exact(mesh, t), strict=True):
             # Firedrake cannot interpolate into a vector's component.
             field.assign(fd.Function(field.function_space().collapse()).interpolate(data))
+        # A signal that lags by a step adds an error of first order, so that scheme takes more.
+        steps = {"heun": 40 * draw.degree, "semi-implicit": 16}.get(draw.scheme, 4)
+        tolerance = TOLERANCE / self.fineness**2  # so that a first-order scheme's steps shrink too
         return SCHEMES[draw.scheme](
             self.model(mesh),
             {"n": n, **self.others(mesh, t)} if draw.system else n,
-            KINK / (40 * draw.degree if is_explicit else 4) / self.fineness,
+            KINK / steps / self.fineness,
             signal=c,
             t=t,
             bcs=self.bcs(c.function_space()),
-            tolerance=TOLERANCE if draw.adaptive or (is_explicit and draw.refined) else None,
+            tolerance=tolerance if draw.adaptive or (is_explicit and draw.refined) else None,
             refinement=ks.Refinement(0.06 / self.fineness / draw.degree**0.5)
             if draw.refined
             else None,

@@ -168,7 +168,9 @@ def test_second_tape_knows_nothing_of_a_replay_of_the_first(same_stepper, schedu
             continue_annotation()
             control, penalty = Control(chi), fd.assemble(chi**2 * fd.dx)
             if is_first or not same_stepper:
-                stepper = ks.ImplicitEuler(ks.KellerSegel(sensitivity=chi), n, 0.01)
+                # A replay renews the preconditioners, which moves results by the solver's error.
+                model = ks.KellerSegel(sensitivity=chi)
+                stepper = ks.ImplicitEuler(model, n, 0.01, solver_parameters=TIGHT)
             for _ in tape.timestepper(iter(range(STEPS))):
                 stepper.advance()
             functional = ReducedFunctional(fd.assemble(n**2 * fd.dx) + penalty, control)
@@ -177,7 +179,7 @@ def test_second_tape_knows_nothing_of_a_replay_of_the_first(same_stepper, schedu
                 functional(real(1.5))
         return float(functional.derivative().dat.data_ro[0])
 
-    assert gradient(replay=True) == pytest.approx(gradient(replay=False), rel=1e-9)
+    assert gradient(replay=True) == pytest.approx(gradient(replay=False), rel=1e-11)
 
 
 def test_gradient_is_that_on_the_taped_mesh_if_it_has_moved_since():
