@@ -14,6 +14,7 @@ _SADDLE_DIRECT_LIMIT = {2: 700_000, 3: 40_000}  # unknowns of a fluid
 # The stiffness up to which an incomplete factorisation serves: without fill, with some, with much.
 _MILD, _MODERATE, _STRONG = 4.0, 60.0, 300.0
 _CHEAP_FACTORS = 3000  # vertices, below which a full factorisation costs little more
+_FEW_RANKS = 4  # each of which can afford to hold all the factors
 
 INCOMPLETE, FILLED, OVERFILLED = "incomplete", "filled", "overfilled"
 DIRECT, MULTIGRID = "direct", "multigrid"
@@ -26,6 +27,8 @@ _HYPRE: dict[str, Any] = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max
 # One Gauss-Seidel sweep down and one up, where PETSc would take two each.
 _HYPRE |= {"relax_type_down": "l1-Gauss-Seidel", "relax_type_up": "backward-l1-Gauss-Seidel"}
 _HYPRE_IN_3D = {"agg_nl": 1, "strong_threshold": 0.5}  # or the coarse levels fill up
+# PETSc's limit is absolute, and the rows of a core in many dimensions fall far below it.
+_ANY_PIVOT = {"pc_factor_zeropivot": 1e-290}
 # A factorisation that copes with zeros on the diagonal.
 PIVOTING: dict[str, Any] = {
     "ksp_type": "preonly",
@@ -63,8 +66,7 @@ def linear_options(
     options: dict[str, Any] = {"ksp_type": "preonly"}
     ranks = space.comm.size
     if ranks == 1 and method != MULTIGRID:
-        # PETSc's limit is absolute, and the rows of a core in many dimensions fall far below it.
-        options["pc_factor_zeropivot"] = 1e-290
+        options |= _ANY_PIVOT
     if method == INCOMPLETE:
         return options | {"pc_type": "ilu" if ranks == 1 else "bjacobi"}
     if levels_of_fill := _FILL_LEVELS.get(method):
@@ -76,11 +78,7 @@ def linear_options(
     if method == DIRECT:
         if ranks > 1:
             return options | {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
-        # METIS orders no better at these sizes, and takes SIGTERM for an error of its own.
-        ordering = "amd" if PETSc.Sys.hasExternalPackage("suitesparse") else "nd"
-        # Above degree 1, PETSc's LU factorises nearly twice as fast as its Cholesky.
-        kind = "cholesky" if symmetric and space.ufl_element().degree() == 1 else "lu"
-        return options | {"pc_type": kind, "pc_factor_mat_ordering_type": ordering}
+        return options | _own_factors(space, symmetric)
     if not levels and PETSc.Sys.hasExternalPackage("hypre"):
         in_3d = space.mesh().topological_dimension == 3
         own = _HYPRE | {"no_CF": in_3d} | (_HYPRE_IN_3D if in_3d else {})
@@ -93,6 +91,31 @@ def linear_options(
     if levels:
         return options | {"pc_type": "mg", "pc_mg_galerkin": "both"}
     return options | {"pc_type": "gamg", "pc_gamg_aggressive_coarsening": 0}
+
+
+def _own_factors(space: fd.FunctionSpace, symmetric: bool) -> dict[str, Any]:
+    """The options of PETSc's own full factorisation, which works on one rank."""
+    # METIS orders no better at these sizes, and takes SIGTERM for an error of its own.
+    has_amd = any(map(PETSc.Sys.hasExternalPackage, ("amd", "suitesparse")))  # builds differ
+    # Above degree 1, PETSc's LU factorises nearly twice as fast as its Cholesky.
+    kind = "cholesky" if symmetric and space.ufl_element().degree() == 1 else "lu"
+    return {"pc_type": kind, "pc_factor_mat_ordering_type": "amd" if has_amd else "nd"}
+
+
+def field_options(
+    method: str, space: fd.FunctionSpace, symmetric: bool, levels: bool, given: dict[str, Any]
+) -> dict[str, Any]:
+    """`linear_options`, but a few ranks each factorise the whole of a small matrix.
+
+    MUMPS takes three times as long over a solve on two ranks as PETSc's own factors do on one. It
+    stays if the user's options, `given`, may be meant for it.
+    """
+    is_small = space.dim() <= _DIRECT_LIMIT[space.mesh().topological_dimension]
+    is_chosen = any(key.startswith(("pc_", "mat_")) for key in given)
+    if method != DIRECT or is_chosen or not (is_small and 1 < space.comm.size <= _FEW_RANKS):
+        return linear_options(method, space, symmetric, levels)
+    own = _own_factors(space, symmetric) | _ANY_PIVOT
+    return {"ksp_type": "preonly", "pc_type": "redundant"} | {f"redundant_{x}": own[x] for x in own}
 
 
 def saddle_method(space: fd.FunctionSpace) -> str:

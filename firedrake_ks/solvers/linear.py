@@ -65,7 +65,8 @@ class LinearSolver:
             self.ksp.setFromOptions()
 
     def _default_options(self, method: str, symmetric: bool) -> dict[str, Any]:
-        return defaults.linear_options(method, self._space, symmetric, len(self._meshes) > 1)
+        has_levels, given = len(self._meshes) > 1, self._options.under(self._name)
+        return defaults.field_options(method, self._space, symmetric, has_levels, given)
 
     @cached_property
     def _meshes(self) -> list[fd.MeshGeometry]:

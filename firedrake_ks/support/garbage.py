@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 from firedrake_ks.support.parallel import free_dropped_objects
 
-_LARGE = 15_000  # nodes
+_SOME, _MANY = 15_000, 100_000  # nodes that are worth a collection, and worth one at once
 _OVERHEAD = 1000  # nodes that take as much memory as an empty mesh
 _PATIENCE = 15  # times as long as the last collection took
 
@@ -24,7 +24,7 @@ class _Collector:
     def __call__(self, comm: MPI.Comm, nodes: int) -> None:
         """Call it on every rank, before solvers are built for so many nodes."""
         self._nodes += nodes + _OVERHEAD
-        if self._nodes > _LARGE and (nodes > _LARGE or time.monotonic() > self._due):
+        if self._nodes > _SOME and (nodes > _MANY or time.monotonic() > self._due):
             start = time.monotonic()
             gc.collect()
             _return_free_memory()

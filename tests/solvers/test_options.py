@@ -1,6 +1,7 @@
 """PETSc options, strategies and the fallback."""
 
 import firedrake as fd
+import petsctools
 import pytest
 from firedrake.petsc import PETSc
 
@@ -99,6 +100,24 @@ def test_large_meshes_get_multigrid_and_use_their_hierarchy(monkeypatch):
         assert stepper._integrator.work.solver.blocks[1].linear.ksp.pc.getType() == expected
         assert stepper.statistics.fallbacks == 0
         assert small.gap(stepper, direct) < 1e-8
+
+
+@pytest.mark.parallel(2)
+@pytest.mark.filterwarnings("error")
+def test_two_ranks_each_factorise_a_small_matrix_unless_the_options_are_for_mumps():
+    def signal_solver(stepper):
+        return stepper._integrator.work.solver.blocks[1].linear.ksp.pc
+
+    usual, tuned = finished(TIGHT), finished(TIGHT | {"signal_mat_mumps_icntl_14": 77})
+    assert signal_solver(usual).getType() == "redundant"
+    assert signal_solver(tuned).getFactorMatrix().getMumpsIcntl(14) == 77
+    assert small.gap(usual, tuned) < 1e-9
+
+
+def test_a_build_with_suitesparse_orders_its_factors_by_amd(capfd):
+    finished({"signal_ksp_view": None})
+    has_amd = "HAVE_SUITESPARSE" in " ".join(petsctools.get_petscconf_h())
+    assert f"matrix ordering: {'amd' if has_amd else 'nd'}" in capfd.readouterr().out
 
 
 def test_a_hierarchy_is_needed_for_geometric_multigrid():
