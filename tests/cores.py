@@ -12,6 +12,11 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "alone: no other test runs at the same time")
 
 
+def pytest_collection_modifyitems(items):
+    """They come last and together, so that only the first waits for another test to end."""
+    items.sort(key=lambda item: item.get_closest_marker("alone") is not None)
+
+
 @pytest.fixture(autouse=True)
 def _share_of_the_cores(request, tmp_path_factory):
     if not hasattr(request.config, "workerinput"):

@@ -11,6 +11,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "firedrake-ks-tests"
 TEXT = (
     "#if __has_include(<petsc.h>)\n"
     "#include <complex.h>\n#include <math.h>\n#include <petsc.h>\n"
@@ -30,9 +31,8 @@ subprocess.run([compiler.cc, *compiler.cflags, *folders, *header], check=True)
 def precompile():
     if "PYOP2_CFLAGS" in os.environ:  # the user's own, or those of the parent process
         return
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
     build = hashlib.sha256(f"{sys.prefix}{Path(sys.prefix).stat().st_mtime}".encode()).hexdigest()
-    header = cache / "firedrake-ks-tests" / build[:12] / "kernels.h"
+    header = CACHE / build[:12] / "kernels.h"
     try:
         if not header.with_suffix(".h.gch").exists():
             header.parent.mkdir(parents=True, exist_ok=True)

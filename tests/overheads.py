@@ -1,14 +1,20 @@
-"""A pytest plugin that drops needless work around the kernels, whose making is most of a cold run.
+"""A pytest plugin that drops needless work from making kernels and starting processes.
 
-None of it changes a kernel.
+Those two are most of a cold run. Nothing here changes a kernel.
 """
 
 import gc
 import os
 import sys
 
+from header import CACHE
+
 # PyOP2 keeps the finished code, so Loopy's own cache of each stage is written and never read.
 os.environ.setdefault("LOOPY_NO_CACHE", "1")
+if sys.dont_write_bytecode:  # it then goes to our own cache, or each process would compile anew
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+    sys.pycache_prefix = os.environ.setdefault("PYTHONPYCACHEPREFIX", str(CACHE / "bytecode"))
+    sys.dont_write_bytecode = False
 
 
 def pytest_collection_finish():

@@ -135,6 +135,7 @@ stage_firedrake() {
 stage_check() {
     activate
     unset "${!PMIX_@}" "${!PMI_@}" "${!OMPI_COMM_@}"  # a rank may start MPI only once
+    unset PYTHONDONTWRITEBYTECODE  # common in containers; each start would compile for 4 s
     choose_transport
     OMP_NUM_THREADS=1 "$prefix/bin/python" -P -c '
 import firedrake, h5py, irksome, matplotlib.font_manager, slepc4py.SLEPc

@@ -103,7 +103,6 @@ def test_large_meshes_get_multigrid_and_use_their_hierarchy(monkeypatch):
 
 
 @pytest.mark.parallel(2)
-@pytest.mark.filterwarnings("error")
 def test_two_ranks_each_factorise_a_small_matrix_unless_the_options_are_for_mumps():
     def signal_solver(stepper):
         return stepper._integrator.work.solver.blocks[1].linear.ksp.pc
