@@ -18,7 +18,8 @@ _FEW_RANKS = 4  # each of which can afford to hold all the factors
 
 INCOMPLETE, FILLED, OVERFILLED = "incomplete", "filled", "overfilled"
 DIRECT, MULTIGRID = "direct", "multigrid"
-_FILL_LEVELS = {FILLED: 4, OVERFILLED: 8}
+_FILL_LEVELS = {INCOMPLETE: 0, FILLED: 4, OVERFILLED: 8}
+_DENSE_DEGREE = 5  # from which those fills cost more than all the factors do
 
 # What assembling the matrix and setting each up cost, in nonlinear iterations.
 SETUP_COST = {INCOMPLETE: 8, FILLED: 9, OVERFILLED: 10, DIRECT: 10, MULTIGRID: 12}
@@ -64,17 +65,18 @@ def linear_options(
 ) -> dict[str, Any]:
     """The options of one correction. Anderson's iteration around it does a Krylov method's work."""
     options: dict[str, Any] = {"ksp_type": "preonly"}
-    ranks = space.comm.size
+    ranks, degree = space.comm.size, space.ufl_element().degree()
     if ranks == 1 and method != MULTIGRID:
         options |= _ANY_PIVOT
-    if method == INCOMPLETE:
+    if method == INCOMPLETE and (ranks == 1 or degree == 1):
         return options | {"pc_type": "ilu" if ranks == 1 else "bjacobi"}
-    if levels_of_fill := _FILL_LEVELS.get(method):
-        own = {"type": "ilu", "factor_levels": levels_of_fill, "factor_mat_ordering_type": "rcm"}
+    if (fill := _FILL_LEVELS.get(method)) is not None:
+        own = {"pc_type": "ilu", "pc_factor_levels": fill, "pc_factor_mat_ordering_type": "rcm"}
+        if fill and degree >= _DENSE_DEGREE:
+            own = _own_factors(space, symmetric=False)
         if ranks > 1:  # each rank's part reaches as far as a step's diffusion does
-            cells = math.ceil(2 * levels_of_fill / space.ufl_element().degree())
-            options |= {"pc_type": "asm", "pc_asm_overlap": cells}
-        return options | {f"{'sub_' * (ranks > 1)}pc_{key}": own[key] for key in own}
+            options |= {"pc_type": "asm", "pc_asm_overlap": math.ceil(2 * fill / degree) or 1}
+        return options | {"sub_" * (ranks > 1) + key: own[key] for key in own}
     if method == DIRECT:
         if ranks > 1:
             return options | {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}

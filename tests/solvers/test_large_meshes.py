@@ -99,3 +99,22 @@ def test_each_stiffness_gets_its_solver_and_the_same_solution(monkeypatch):
         assert stepper._integrator.work.solver.blocks[0].linear.method == method
         assert stepper.statistics.fallbacks == 0
         assert small.gap(stepper, direct) < 1e-9
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_high_degree_gets_all_the_factors_of_each_ranks_part(monkeypatch):
+    def finished():
+        options = {"degree": 5, "solver_parameters": TIGHT}
+        stepper = ks.BDF(ks.KellerSegel(), density, 2e-3, **options)
+        stepper.run(3 * stepper.dt)
+        return stepper
+
+    density = ks.gaussian(fd.UnitSquareMesh(8, 8), (0.4, 0.5), 5.0, 0.05)
+    direct = finished()
+    monkeypatch.setattr(defaults, "_CHEAP_FACTORS", 0)
+    stepper = finished()
+    linear = stepper._integrator.work.solver.blocks[0].linear
+    pc = linear.ksp.pc.getASMSubKSP()[0].pc if fd.COMM_WORLD.size > 1 else linear.ksp.pc
+    assert (linear.method, pc.getType()) == (defaults.FILLED, "lu")
+    assert stepper.statistics.iterations <= 1.2 * direct.statistics.iterations
+    assert small.gap(stepper, direct) < 1e-9
