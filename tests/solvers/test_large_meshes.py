@@ -104,12 +104,12 @@ def test_each_stiffness_gets_its_solver_and_the_same_solution(monkeypatch):
 @pytest.mark.parallel([1, 2])
 def test_a_high_degree_gets_all_the_factors_of_each_ranks_part(monkeypatch):
     def finished():
-        options = {"degree": 5, "solver_parameters": TIGHT}
-        stepper = ks.BDF(ks.KellerSegel(), density, 2e-3, **options)
+        density = fd.Function(space).interpolate(ks.gaussian(mesh, (0.4, 0.5), 5.0, 0.05))
+        stepper = ks.BDF(ks.KellerSegel(), density, 2e-3, solver_parameters=TIGHT)
         stepper.run(3 * stepper.dt)
         return stepper
 
-    density = ks.gaussian(fd.UnitSquareMesh(8, 8), (0.4, 0.5), 5.0, 0.05)
+    space = fd.FunctionSpace(mesh := fd.UnitSquareMesh(8, 8), "CG", 5)
     direct = finished()
     monkeypatch.setattr(defaults, "_CHEAP_FACTORS", 0)
     stepper = finished()
