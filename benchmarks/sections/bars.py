@@ -7,6 +7,7 @@ from harness import Result, Target, measure, table, targets
 from sections.blowup import miss
 
 # The method was developed on the seeds below 100. Those from 1000 on are radial.
+# On seed 136 the reference solver runs out of steps.
 SEEDS = {
     1e-6: (132, 133, 134, 135, 137, 138),
     1e-4: range(120, 132),
