@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from functools import cache, cached_property
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import firedrake as fd
 import numpy as np
@@ -16,6 +16,7 @@ from firedrake_ks.discretisation.equations import Equations
 from firedrake_ks.discretisation.expressions import global_range
 from firedrake_ks.discretisation.flow import Flow
 from firedrake_ks.discretisation.layout import load
+from firedrake_ks.discretisation.shelf import shelf_of
 from firedrake_ks.models.system import Term
 
 _MAX_DRIFT_FACTOR = 3.0
@@ -23,6 +24,7 @@ _FINEST_FLOW = 0.02  # of the domain's size
 _NEGLIGIBLE = 0.003  # of a field's mass
 
 Lengths = dict[int, float]  # by the field's number
+Indicator = CurvatureIndicator | SpectralIndicator
 
 
 class Coarseness(NamedTuple):
@@ -37,13 +39,18 @@ class Coarseness(NamedTuple):
     drift_factor: float = 1.0
 
 
-def indicator_of(space: fd.FunctionSpace) -> CurvatureIndicator | SpectralIndicator:
-    """The one for the space's degree."""
-    return CurvatureIndicator(space.mesh()) if degree_of(space) == 1 else SpectralIndicator(space)
+def indicator_of(space: fd.FunctionSpace, root: fd.MeshGeometry) -> Indicator:
+    """The one for the space's degree, on the user's mesh `root` or a refinement."""
+
+    def new() -> Indicator:
+        is_linear = degree_of(space) == 1
+        return CurvatureIndicator(space.mesh()) if is_linear else SpectralIndicator(space)
+
+    return shelf_of(root).kept(indicator_of, space, new)
 
 
 def least_length(
-    indicator: CurvatureIndicator | SpectralIndicator,
+    indicator: Indicator,
     mesh: fd.MeshGeometry,
     values: np.ndarray,
     height: float,
@@ -64,11 +71,14 @@ class ErrorIndicator(ABC):
         indicator: That of a single field, which this combines over all of them.
     """
 
-    indicator: CurvatureIndicator | SpectralIndicator
-
-    def __init__(self, equations: Equations) -> None:
-        self._equations = equations
+    def __init__(self, equations: Equations, indicator: Indicator) -> None:
+        self._equations, self.indicator = equations, indicator
         self._fields = equations.new_fields()
+        self.forget()
+
+    def forget(self) -> None:
+        """Go by the coefficients as they are now, as for another run."""
+        equations = self._equations
         # Nothing smooths a signal that does not diffuse, so it needs as much care as a species.
         still = [
             i
@@ -80,9 +90,9 @@ class ErrorIndicator(ABC):
         self._least_speed = 0.0
 
     @staticmethod
-    def of(equations: Equations) -> "ErrorIndicator":
+    def of(equations: Equations, indicator: Any) -> "ErrorIndicator":
         """The one for their degree."""
-        return (_AtDegreeOne if equations.degree == 1 else _AboveDegreeOne)(equations)
+        return (_AtDegreeOne if equations.degree == 1 else _AboveDegreeOne)(equations, indicator)
 
     def coarseness(self, values: np.ndarray, lengths: Lengths) -> Coarseness:
         """What refinement goes by. No field's ℓ is taken below its entry in `lengths`."""
@@ -173,10 +183,6 @@ class ErrorIndicator(ABC):
 class _AboveDegreeOne(ErrorIndicator):
     indicator: SpectralIndicator
 
-    def __init__(self, equations: Equations) -> None:
-        super().__init__(equations)
-        self.indicator = SpectralIndicator(equations.space)
-
     def _of_scalars(self, values: np.ndarray, lengths: Lengths) -> Coarseness:
         signals = self._of_signals(values, self._smooth, lengths)
         measure = self.indicator.coarseness
@@ -197,9 +203,8 @@ class _AboveDegreeOne(ErrorIndicator):
 class _AtDegreeOne(ErrorIndicator):
     indicator: CurvatureIndicator
 
-    def __init__(self, equations: Equations) -> None:
-        super().__init__(equations)
-        self.indicator = CurvatureIndicator(equations.mesh)
+    def __init__(self, equations: Equations, indicator: CurvatureIndicator) -> None:
+        super().__init__(equations, indicator)
         self._mobilities = {
             term: self.indicator.cell_values(equations.mobility(term, self._fields))
             for term in equations.coefficients.templates

@@ -1,7 +1,7 @@
 """Refines a mesh until it resolves initial data that are given as expressions."""
 
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import firedrake as fd
@@ -39,9 +39,10 @@ def is_formula(data: Any, lineage: Lineage) -> bool:
 @no_annotations
 def resolve_data(lineage: Lineage, values: Sequence[Any], refinement: Refinement) -> list[Any]:
     """Extend `lineage`, and return each field's data on its finest mesh, interpolated."""
-    data = [with_constants(item) for item in values if is_formula(item, lineage)]
+    data = [item for item in values if is_formula(item, lineage)]
     while data:
-        excess = _excess(lineage, data, refinement)
+        judge = partial(_excess, lineage, data, refinement)
+        excess = lineage.shelf.kept((_excess, refinement), lineage.space, judge, data)
         if excess is None or not (transfer := refined(refinement, lineage, excess)):
             break
         lineage.extend(transfer)
@@ -58,16 +59,23 @@ def fit(field: fd.Function, data: Expr, lineage: Lineage, refinement: Refinement
     An uneven mesh changes the mass, and near 8π that decides everything. A projection also leaves
     only the square of the interpolant's error in a blow-up time.
     """
-    volumes = Volumes(field.function_space(), lineage.symmetry)
+    make = partial(_fitted, field.dat.data_ro.copy(), data, lineage, refinement)
+    key = fit, refinement, lineage.symmetry
+    field.dat.data_wo[:] = lineage.shelf.kept(key, lineage.space, make, [data])
+
+
+def _fitted(values: np.ndarray, data: Expr, lineage: Lineage, refinement: Refinement) -> np.ndarray:
+    volumes = Volumes(lineage.space, lineage.symmetry)
     rtol = solution_error(refinement.resolution, lineage.degree) ** 2 / 100
     load = moments(with_constants(lineage.lift(data)), volumes, rtol)
     if lineage.degree > 1:
-        mass, values = mass_matrix(volumes), field.dat.data_ro.copy()
+        mass = mass_matrix(volumes)
         change = mass.solve(load - mass.apply(values))
-        field.dat.data_wo[:] = _tidied(values + change, values, volumes, jumps_of(refinement))
-    exact, present = field.comm.allreduce(load.sum()), volumes.integral(field.dat.data_ro)
-    if present > 0 and exact > 0 and global_range(field.dat.data_ro, field.comm)[0] >= 0:
-        field.dat.data[:] *= exact / present
+        values = _tidied(values + change, values, volumes, jumps_of(refinement))
+    comm = lineage.mesh.comm
+    exact, present = comm.allreduce(load.sum()), volumes.integral(values)
+    is_positive = present > 0 and exact > 0 and global_range(values, comm)[0] >= 0
+    return values * (exact / present) if is_positive else values
 
 
 def _tidied(projected: np.ndarray, plain: np.ndarray, volumes: Volumes, jumps: Jumps) -> np.ndarray:
@@ -81,15 +89,20 @@ def _tidied(projected: np.ndarray, plain: np.ndarray, volumes: Volumes, jumps: J
 
 
 def _interpolate(lineage: Lineage, expression: Expr) -> fd.Function:
-    lifted = interpolable(with_constants(lineage.lift(expression)))
-    return fd.Function(lineage.space).interpolate(lifted)
+    def values() -> np.ndarray:
+        lifted = interpolable(with_constants(lineage.lift(expression)))
+        return fd.Function(lineage.space).interpolate(lifted).dat.data_ro
+
+    field = fd.Function(lineage.space)
+    field.dat.data_wo[:] = lineage.shelf.kept(_interpolate, lineage.space, values, [expression])
+    return field
 
 
 def _excess(lineage: Lineage, data: list[Expr], refinement: Refinement) -> np.ndarray | None:
     mesh = lineage.mesh
     q = refinement.resolution
     degree = lineage.degree
-    cells, indicator = fd.FunctionSpace(mesh, "DG", 0), indicator_of(lineage.space)
+    cells, indicator = fd.FunctionSpace(mesh, "DG", 0), indicator_of(lineage.space, lineage.root)
     if cells.dim() * degree**mesh.topological_dimension < _FEWEST_CELLS:
         return np.full(len(indicator.sizes), 2.0)
     rule = _probes(mesh.topological_dimension, _PROBES[cells.dim() > _DENSELY_PROBED])
@@ -97,7 +110,7 @@ def _excess(lineage: Lineage, data: list[Expr], refinement: Refinement) -> np.nd
     for expression in data:
         field = _interpolate(lineage, expression)
         least, greatest = global_range(values := field.dat.data_ro, mesh.comm)
-        gap = abs(lineage.lift(expression) - field) * fd.TestFunction(cells)
+        gap = abs(lineage.lift(with_constants(expression)) - field) * fd.TestFunction(cells)
         missed = Assembled(gap * ufl.dx(mesh, scheme=rule, degree=1)).assemble() / indicator.volumes
         height = max(spread(least, greatest), global_range(missed, mesh.comm)[1])
         if not np.isfinite(height):

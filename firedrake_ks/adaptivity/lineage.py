@@ -1,6 +1,7 @@
 """The user's mesh and its refinements, and expressions carried from the one to the others."""
 
 from copy import copy
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -10,14 +11,16 @@ from ufl.classes import GeometricQuantity
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
-from firedrake_ks.adaptivity.transfer import Transfer
+from firedrake_ks.adaptivity.transfer import Transfer, halvings
 from firedrake_ks.discretisation.elements import lagrange_space
 from firedrake_ks.discretisation.expressions import (
+    contents,
     refuse_symbolic_operators,
     terminals,
     with_components,
 )
 from firedrake_ks.discretisation.provenance import note_refinement
+from firedrake_ks.discretisation.shelf import Shelf, shelf_of
 from firedrake_ks.models.symmetry import Symmetry
 
 
@@ -37,10 +40,15 @@ class Lineage:
         """Whether `mesh` is another than the user's."""
         return bool(self.transfers)
 
-    @property
+    @cached_property
     def space(self) -> fd.FunctionSpace:
         """That of the fields on `mesh`."""
         return lagrange_space(self.mesh, self.degree)
+
+    @property
+    def shelf(self) -> Shelf:
+        """What earlier runs on `root` have built."""
+        return shelf_of(self.root)
 
     def anew(self) -> "Lineage":
         """One like this, that is back at `root`."""
@@ -54,7 +62,15 @@ class Lineage:
 
     def refinement(self, excess: np.ndarray) -> Transfer:
         """One of `mesh`, which `extend` may take."""
-        return Transfer(self.mesh, excess, self.degree, self.symmetry)
+        shelf, settings = self.shelf, (self.degree, self.symmetry)
+        key = self.mesh, *settings, halvings(self.mesh, excess, self.degree).tobytes()
+        transfer, places = shelf.get(key) or (None, b"")
+        # A user who has got the mesh in a result may have moved it.
+        if transfer is None or contents(transfer.fine.coordinates) != places:
+            transfer = Transfer(self.mesh, excess, *settings)
+            if shelf.has_room_for(nodes := lagrange_space(transfer.fine, self.degree).dim()):
+                shelf.put(key, (transfer, contents(transfer.fine.coordinates)), nodes)
+        return transfer
 
     def extend(self, transfer: Transfer) -> None:
         """Go on to a refinement of `mesh`."""
@@ -62,6 +78,7 @@ class Lineage:
         self.transfers.append(transfer)
         note_refinement(transfer.fine, self.mesh)
         self.mesh = transfer.fine
+        self.__dict__.pop("space", None)
 
     def lift(self, expression: Expr) -> Expr:
         """The expression with its coordinates and Functions taken from `root` to `mesh`."""

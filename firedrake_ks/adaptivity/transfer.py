@@ -36,13 +36,11 @@ class Transfer(Interpolation):
     ) -> None:
         self.coarse = coarse
         self.excess = excess
-        dimension = coarse.topological_dimension
-        cells, is_gradual = fd.FunctionSpace(coarse, "DG", 0), dimension == 3 or degree > 1
-        self._bisected = is_gradual or is_periodic(coarse) or is_curved(coarse)
+        cells = fd.FunctionSpace(coarse, "DG", 0)
+        self._bisected = _is_gradual(coarse, degree) or is_periodic(coarse) or is_curved(coarse)
         self._bisected |= not has_plain_plex(coarse)
         if self._bisected:
-            factors = np.clip(excess, 1, 2) if is_gradual else 1 + (excess > 1)
-            rounds = np.ceil(dimension * np.log2(factors))[cells.cell_node_list[: len(excess), 0]]
+            rounds = halvings(coarse, excess, degree)[cells.cell_node_list[: len(excess), 0]]
             self.fine, self._of_vertices = bisected_mesh(coarse, rounds)
         else:
             marker = fd.Function(cells)
@@ -93,6 +91,16 @@ class Transfer(Interpolation):
             for mesh, (hierarchy, level) in zip(meshes, levels, strict=True):
                 set_level(mesh, hierarchy, level)
         return result
+
+
+def halvings(mesh: fd.MeshGeometry, excess: np.ndarray, degree: int) -> np.ndarray:
+    """How often a `Transfer` halves each cell's volume."""
+    factors = np.clip(excess, 1, 2) if _is_gradual(mesh, degree) else 1 + (excess > 1)
+    return np.ceil(mesh.topological_dimension * np.log2(factors))
+
+
+def _is_gradual(mesh: fd.MeshGeometry, degree: int) -> bool:
+    return mesh.topological_dimension == 3 or degree > 1
 
 
 def require_refinable(mesh: fd.MeshGeometry) -> None:

@@ -175,7 +175,7 @@ def _volumes(density: fd.Function, symmetry: object) -> Volumes:
 def _rows(equations: Equations, data: InitialData, needed: set[int]) -> np.ndarray:
     """The values of the scalar fields, after a solve if one that is `needed` is not given."""
     if all(data.values[i] is not None for i in needed):
-        fields = as_fields(equations, data.values)
+        fields = as_fields(equations, data.values, data.lineage.shelf)
         return np.array([read_values(fields[i]) for i in equations.scalars])
     work = Workspace(equations.model, data, fd.Constant(0.0), None, Options(None, "ks_"), 1e-10)
     work.load(0.0, data.values)

@@ -72,6 +72,7 @@ class Coefficients:
     Attributes:
         entries: Each as it was given.
         templates: Each as UFL in `stand_ins`, with a Constant for every number.
+        numbers: Those Constants, which nothing else holds.
     """
 
     def __init__(
@@ -87,6 +88,7 @@ class Coefficients:
             for name, item in model.fields.items()
         ]
         self._is_species = [isinstance(item, Species) for item in model.fields.values()]
+        self.numbers: set[Expr] = set() if source is None else source[0].numbers
         if source is None:
             self.templates = {term: self.template(entry) for term, entry in self.entries.items()}
         else:
@@ -105,6 +107,7 @@ class Coefficients:
                 )
         self._held = {term: self._fields_in(item) for term, item in self.templates.items()}
         self._affine: dict[Term, bool] = {}
+        self._of_field: dict[tuple, list[Term]] = {}
         self._parts: dict[Term, list[Expr]] = {}
         terms = self.templates if degree_of(space) > 1 else ()
         self._rooted = {term for term in terms if self._has_root(self.templates[term])}
@@ -116,7 +119,10 @@ class Coefficients:
 
     def of_field(self, field: int, *roles: str) -> list[Term]:
         """The terms of this field that have one of the roles."""
-        return [term for term in self.templates if term.field == field and term.role in roles]
+        if (key := (field, roles)) not in self._of_field:
+            own = (term for term in self.templates if term.field == field)
+            self._of_field[key] = [term for term in own if term.role in roles]
+        return self._of_field[key].copy()
 
     def at(self, term: Term, fields: Sequence[Expr] = ()) -> Expr:
         """The coefficient at these fields.
@@ -210,8 +216,13 @@ class Coefficients:
 
     def is_zero(self, term: Term) -> bool:
         """Whether it is a Constant that is 0 now. This costs next to nothing."""
-        template = self.templates[term]
-        return isinstance(template, fd.Constant) and not any(template.dat.data_ro.flat)
+        return term in self._plain and not any(self._plain[term].tolist())
+
+    @cached_property
+    def _plain(self) -> dict[Term, np.ndarray]:
+        """A lasting view of each that is a Constant."""
+        items = self.templates.items()
+        return {term: x.dat.data_ro.reshape(-1) for term, x in items if isinstance(x, fd.Constant)}
 
     def template(self, entry: Entry) -> Expr:
         """The entry as UFL, or an error that names it."""
@@ -221,7 +232,8 @@ class Coefficients:
             value = call_law(label, value, fields)
         if entry.ranks == VECTOR and isinstance(value, Real) and value == 0:
             value = ufl.zero(dimension)
-        value = as_expression(label, value, entry.ranks)
+        is_number, value = isinstance(value, Real), as_expression(label, value, entry.ranks)
+        given = set() if is_number else terminals(value)
         refuse_symbolic_operators(label, value)
         value = with_coordinates_of(self.mesh, value)
         self._check_slopes(label, value)
@@ -235,7 +247,7 @@ class Coefficients:
                 f"coordinates; got the shape {value.ufl_shape}"
             )
         if isinstance(value, ufl.constantvalue.Zero):
-            return fd.Constant(np.zeros(value.ufl_shape))
+            value = fd.Constant(np.zeros(value.ufl_shape))
         if any(domain is not self.mesh for domain in extract_domains(with_components(value))):
             error = OtherMeshError(
                 f"{label} lives on another mesh than the density; "
@@ -245,7 +257,9 @@ class Coefficients:
             raise error
         if self._fields_in(value) and not entry.may_hold_fields:
             raise ValueError(f"{label} must not depend on the fields; give it in x and t alone")
-        return with_constants(self._with_finite_slopes(value))
+        value = with_constants(self._with_finite_slopes(value))
+        self.numbers.update(x for x in terminals(value) - given if isinstance(x, fd.Constant))
+        return value
 
     def _check_slopes(self, label: str, value: Expr) -> None:
         """The elements have kinks, so a second derivative would be taken inside each cell alone."""

@@ -26,6 +26,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from firedrake_ks.discretisation.elements import is_lagrange, shaped_space
 from firedrake_ks.support.internals import with_operands
+from firedrake_ks.support.parallel import own_range
 
 TINY = 1e-100  # stands for zero in any units, and its square is still a normal number
 
@@ -87,11 +88,16 @@ def with_constants(expression: Expr) -> Expr:
     return with_operands(expression, rewritten)
 
 
+def is_mixed(item: fd.Constant | fd.Function) -> bool:
+    """Whether it is a Function of several spaces."""
+    return isinstance(item, fd.Function) and len(item.function_space()) > 1
+
+
 def with_components(expression: Expr) -> Expr:
     """The same expression with each mixed Function written in its components."""
     mapping = {}
     for item in inputs(expression):
-        if isinstance(item, fd.Function) and len(item.function_space()) > 1:
+        if is_mixed(item):
             parts = item.subfunctions
             entries = [part[index] for part in parts for index in np.ndindex(part.ufl_shape)]
             mapping[item] = ufl.as_vector(entries)
@@ -163,12 +169,10 @@ def range_among(values: np.ndarray, comm: MPI.Comm) -> tuple[float, float]:
 
 def global_range(values: np.ndarray, comm: MPI.Comm) -> tuple[float, float]:
     """The least and greatest entry over all ranks; NaN if any is not finite."""
-    values, low, high = np.asarray(values), math.inf, -math.inf
-    if values.size:
-        low, high = float(values.min()), float(values.max())
-        if not (math.isfinite(low) and math.isfinite(high)):
-            low, high = -math.inf, math.inf  # MPI's maximum may drop a NaN
+    low, high = map(float, own_range(values := np.asarray(values)))
     if comm.size > 1:
+        if values.size and not (math.isfinite(low) and math.isfinite(high)):
+            low, high = -math.inf, math.inf  # MPI's maximum may drop a NaN
         comm.Allreduce(MPI.IN_PLACE, bounds := np.array([-low, high]), op=MPI.MAX)
         low, high = -float(bounds[0]), float(bounds[1])
     return (low, high) if math.isfinite(low) and math.isfinite(high) else (math.nan, math.nan)

@@ -54,15 +54,14 @@ class Layout:
 
     def mean_sizes(self, sizes: np.ndarray) -> np.ndarray:
         """About each field's mean, of values that are not negative."""
-        return sum_over_ranks(self._comm, [sizes[at] @ own for at, own in self._weights])
+        return sum_over_ranks(self._comm, [sizes[at].dot(own) for at, own in self._weights])
 
-    def scale(self, sizes: np.ndarray, means: np.ndarray) -> np.ndarray:
-        """Each size plus its field's mean, times √entries: over this, a norm is a mean square."""
-        result = np.empty_like(sizes)
-        for place, mean, root in zip(self.places, means.tolist(), self._roots, strict=True):
-            part = np.add(sizes[place], mean, out=result[place])
+    def make_scale(self, sizes: np.ndarray, means: Sequence[float]) -> None:
+        """Add each field's mean, and multiply by √entries: over this, a norm is a mean square."""
+        for place, mean, root in zip(self.places, means, self._roots, strict=True):
+            part = sizes[place]
+            part += mean
             part *= root
-        return result
 
     @cached_property
     def weights(self) -> np.ndarray:

@@ -26,8 +26,12 @@ class AtNodes:
     """
 
     def __init__(self, coefficients: Coefficients, fields: Sequence[fd.Function]) -> None:
-        self._space = coefficients.space
-        self._fields = dict(zip(coefficients.stand_ins, fields, strict=False))
+        self._space, self._stand_ins = coefficients.space, coefficients.stand_ins
+        self.follow(fields)
+
+    def follow(self, fields: Sequence[fd.Function]) -> None:
+        """Read these fields from now on."""
+        self._fields = dict(zip(self._stand_ins, fields, strict=False))
         self._interpolated: dict[Expr, tuple[list, np.ndarray]] = {}
 
     def bounds(self, instead: Mapping[Expr, Interval]) -> Bounds:

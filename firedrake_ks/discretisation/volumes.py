@@ -88,7 +88,7 @@ class Volumes:
 
     def integral(self, values: np.ndarray) -> np.ndarray:
         """Σ m_i u_i over all ranks, for each row."""
-        return sum_over_ranks(self._comm, values @ self.shares)
+        return self._over_ranks(values.dot(self.shares))
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         """The same, over the volume."""
@@ -96,19 +96,20 @@ class Volumes:
 
     def mean_size(self, sizes: np.ndarray) -> np.ndarray:
         """About the mean of values that are not negative, and never negative itself."""
-        return sum_over_ranks(self._comm, sizes @ self._unsigned_shares) / self.total
+        return self._over_ranks(sizes @ self._unsigned_shares) / self.total
 
     def subtract_mean(self, load: np.ndarray) -> None:
         """Take a uniform source out of a load vector, or of each row, so that it sums to zero."""
-        load -= (
-            sum_over_ranks(self._comm, load.sum(axis=-1, keepdims=True)) / self.total * self.shares
-        )
+        load -= self._over_ranks(np.add.reduce(load, -1, keepdims=True)) / self.total * self.shares
 
     def adapted(self, form: ufl.Form) -> ufl.Form:
         """A form written for degree 1 and no symmetry, with this space's rules and weights."""
         if self._degree == 1 and not self.symmetry:
             return form
         return ufl.Form([self._adapted(integral) for integral in form.integrals()])
+
+    def _over_ranks(self, sums: np.ndarray) -> np.ndarray:
+        return sum_over_ranks(self._comm, sums) if self._comm.size > 1 else sums
 
     @cached_property
     def _on_boundary(self) -> np.ndarray:

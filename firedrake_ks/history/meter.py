@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from weakref import WeakKeyDictionary
 
 import firedrake as fd
 import numpy as np
@@ -17,11 +16,10 @@ from firedrake_ks.discretisation.geometry import is_periodic
 from firedrake_ks.discretisation.volumes import Volumes
 from firedrake_ks.energy.free_energy import FreeEnergy
 from firedrake_ks.problem.masses import ConsistentMass, mass_matrix
-from firedrake_ks.support.parallel import on_any_rank, sum_over_ranks
+from firedrake_ks.support.parallel import own_range, summed
 
 NO_DISTANCE = "on a periodic mesh it would depend on where the seam lies"
-# The latest centre and its weights, which each run of a fit would assemble again.
-_WEIGHTS: WeakKeyDictionary[Volumes, tuple[tuple, np.ndarray]] = WeakKeyDictionary()
+_OUTWARD = np.array([[-1.0], [1.0]])  # so that one maximum gives both extrema
 
 
 class Meter:
@@ -36,12 +34,10 @@ class Meter:
     ) -> None:
         self.equations, self.centre = equations, checked_centre(equations.volumes, centre)
         self._energy = FreeEnergy(equations, conditions, clock)
-        self._weights = np.array(
-            [equations.volumes.shares, moment_weights(equations.volumes, self.centre)]
-        )
+        self._weights = [equations.volumes.shares, moment_weights(equations.volumes, self.centre)]
         self._undefined = {"second_moment": NO_DISTANCE} if is_periodic(equations.mesh) else {}
         if self._undefined:
-            self._weights[1] = math.nan
+            self._weights[1][:] = math.nan
 
     @property
     def undefined(self) -> dict[str, str]:
@@ -49,16 +45,18 @@ class Meter:
         reason = self._energy.obstacle
         return self._undefined | {"free_energy": reason} if reason else self._undefined
 
-    def measure(self, values: np.ndarray) -> tuple[np.ndarray, float]:
+    def measure(self, values: np.ndarray) -> tuple[list[list[float]], float]:
         """Rows of each field's mass, minimum, maximum and second moment, and the free energy."""
         comm, count = self.equations.mesh.comm, len(values)
-        local = [weights @ row for weights in self._weights for row in values]
+        rows = list(values)
+        local = [float(weights.dot(row)) for weights in self._weights for row in rows]
         with np.errstate(over="ignore", invalid="ignore"):  # an unstable run's energy is infinite
-            sums = sum_over_ranks(comm, [*local, self._energy.local(values)])
-        peaks = np.array([-values.min(axis=1, initial=np.inf), values.max(axis=1, initial=-np.inf)])
+            sums = summed(comm, [*local, float(self._energy.local(values))])
+        least, greatest = map(list, zip(*map(own_range, rows), strict=True))
         if comm.size > 1:
-            comm.Allreduce(MPI.IN_PLACE, peaks, op=MPI.MAX)
-        return np.array([sums[:count], 0.0 - peaks[0], peaks[1], sums[count:-1]]), float(sums[-1])
+            comm.Allreduce(MPI.IN_PLACE, peaks := np.array([least, greatest]) * _OUTWARD, MPI.MAX)
+            least, greatest = (peaks * _OUTWARD).tolist()
+        return [sums[:count], [x + 0.0 for x in least], greatest, sums[count:-1]], sums[-1]
 
     def measure_flow(self, values: np.ndarray) -> list[float]:
         """The `FLUID_COLUMNS`, if there is a fluid, from the values of all fields."""
@@ -78,11 +76,8 @@ class Meter:
 
 def moment_weights(volumes: Volumes, centre: tuple[float, ...]) -> np.ndarray:
     """∫ φ_i |x − centre|²."""
-    known = _WEIGHTS.get(volumes)
-    if on_any_rank(volumes.space.comm, known is None or known[0] != centre):
-        offset = fd.SpatialCoordinate(volumes.space.mesh()) - fd.Constant(centre)
-        _WEIGHTS[volumes] = centre, volumes.moments(ufl.dot(offset, offset))
-    return _WEIGHTS[volumes][1]
+    offset = fd.SpatialCoordinate(volumes.space.mesh()) - fd.Constant(centre)
+    return volumes.moments(ufl.dot(offset, offset))
 
 
 def checked_centre(volumes: Volumes, centre: Sequence[float] | None) -> tuple[float, ...]:

@@ -53,7 +53,11 @@ class Recorder:
         self._show()
 
     def append(
-        self, shared: list[float], vertices: int, measures: np.ndarray, gains: np.ndarray | float
+        self,
+        shared: list[float],
+        vertices: int,
+        measures: list[list[float]],
+        gains: np.ndarray | float,
     ) -> None:
         """Add a row. `shared` has t, dt, the free energy and any `FLUID_COLUMNS`.
 
@@ -63,8 +67,9 @@ class Recorder:
             more = self._count + 64
             self._store = np.pad(self._store, ((0, 0), (0, more)))
             self._vertices = np.pad(self._vertices, (0, more))
-        own = (gains - self.offset)[self._species]
-        self._store[:, self._count] = np.concatenate([shared, measures, own], axis=None)
+        own = (gains - self.offset).tolist()
+        rows = shared, *measures, *(own[i] for i in self._species)
+        self._store[:, self._count] = [x for row in rows for x in row]
         self._vertices[self._count] = vertices
         self._count += 1
         self._show()

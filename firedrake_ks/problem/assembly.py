@@ -62,9 +62,17 @@ class Assembled:
         self._loops = _Loops(self._assembler, self._assembler.assemble())
         return self._loops.result
 
+    def total(self) -> float:
+        """The sum of the vector's owned entries."""
+        return float(np.add.reduce(self.assemble()))
+
     def is_stale(self) -> bool:
         """Whether a Constant or Function in the form has changed since the last `current`."""
         return self._stamp != self._now()
+
+    def forget(self) -> None:
+        """Let it be stale."""
+        self._stamp = None
 
     def current(self) -> Any:
         """As `assemble`, but only if the form's inputs have changed."""

@@ -1,7 +1,7 @@
 """One field's equation."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import cast
 
 import firedrake as fd
@@ -70,6 +70,10 @@ class FieldEquation:
             self.mass.prepare()
         self.constraint.prepare()
 
+    def forget(self) -> None:
+        """Judge and warn anew, as for another run."""
+        self._judged_version = -1
+
     def find_null_space(self) -> None:
         """Bring `is_singular` up to date, after `prepare`."""
         version = self.residual.jacobian[self.index].version if self.is_affine else -1
@@ -87,8 +91,13 @@ class FieldEquation:
     def reaction(self, rate: np.ndarray) -> float:
         """What this rank's prescribed nodes must be fed for u_t to be `rate`: Σ (M u_t + R)_i."""
         self.prepare()
-        load = self.residual() + cast(LumpedMass, self.mass).apply(rate)
-        return load[self.constraint.nodes].sum()
+        return self.left_side(rate)[self.constraint.nodes].sum()
+
+    def left_side(self, rate: np.ndarray) -> np.ndarray:
+        """M u_t + R, with this `rate` for u_t, in a new array."""
+        if self.residual.holds_mass:
+            return self.residual.with_mass(rate)
+        return self.residual.added_to(cast(LumpedMass, self.mass).apply(rate))
 
     def impose(self) -> None:
         """Give the field its boundary values."""
@@ -128,6 +137,22 @@ class FieldEquation:
         return Assembled(self._equations.local_form(self.index, self._fields, self._test))
 
     @cached_property
+    def sources(self) -> Assembled:
+        """(f, w) or (g, w)."""
+        return Assembled(self._equations.source_form(self.index, self._fields, self._test))
+
+    @cached_property
+    def outflow(self) -> Assembled | None:
+        """What leaves through the walls that prescribe a flux, if there are any."""
+        form = self._equations.wall_form(self.index, self._fields, self._test)
+        return None if form is None else Assembled(form)
+
+    @cached_property
+    def own_jacobian(self) -> Assembled:
+        """∂R/∂u, in a matrix that a solver may overwrite."""
+        return Assembled(fd.derivative(self.residual.form, self.field), is_plain=True)
+
+    @cached_property
     def restoring(self) -> Assembled:
         """How those terms answer when the field rises by 1 everywhere."""
         equations, one = self._equations, fd.Function(self._equations.space)
@@ -140,7 +165,9 @@ class FieldEquation:
     def _residual(self) -> Residual:
         fields = self._fields
         form = self._equations.spatial_form(self.index, fields, self._test)
-        return Residual(fields, affine=form) if self.is_affine else Residual(fields, form)
+        mass = partial(self._equations.mass_form, self.index, w=self._test)
+        parts = (None, form) if self.is_affine else (form, None)
+        return Residual(fields, *parts, mass if self._equations.evolves(self.index) else None)
 
     def _mass(self, prefix: str) -> LumpedMass | ConsistentMass:
         equations = self._equations

@@ -47,13 +47,18 @@ class Momentum(FieldEquation):
         self._passing = list(map(Assembled, flow.passage_forms() if flow.is_closed else []))
         self._has_warned = False
 
+    def forget(self) -> None:
+        self._has_warned = False
+        for part in self._passing:
+            part.forget()
+
     def find_null_space(self) -> None:
         """There is none. But the pressure's has a solution only if the walls let in no net flow."""
         if any([part.is_stale() for part in self._passing]):  # noqa: C419
             sums = [part.current().sum() for part in self._passing]
             net, through, along = sum_over_ranks(self.field.comm, sums)
             if abs(net) > _LEAK * (through + along / 10):
-                self._passing = list(map(Assembled, self._flow.passage_forms()))  # to ask again
+                self.forget()  # to ask again
                 raise ValueError(
                     f"the Dirichlet walls of {self._equations.title(self.index)} let in a net flow "
                     f"of {-net:.6g}, and a fluid cannot be compressed; balance them, or add an "

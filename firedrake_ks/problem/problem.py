@@ -21,6 +21,7 @@ from firedrake_ks.problem.fluid import Momentum
 from firedrake_ks.problem.integral_values import IntegralValues
 from firedrake_ks.problem.kernel_methods import KernelMethods
 from firedrake_ks.problem.matrices import Copies, Products
+from firedrake_ks.problem.monotonicity import keeps_sign
 from firedrake_ks.problem.poles import Poles
 from firedrake_ks.problem.scales import Scales
 from firedrake_ks.problem.whole_space import WholeSpace
@@ -101,6 +102,12 @@ class Problem:
         if self._now[0] != t:
             self.clock.dat.data[:] = t
 
+    def forget(self) -> None:
+        """Drop what it has learnt of a run's sizes, and which warnings it has given."""
+        self.scales = Scales(self.equations, self.of_field)
+        for equation in self.of_field:
+            equation.forget()
+
     def set_conditions(self, conditions: Sequence[Condition]) -> None:
         """Take other values for `conditions`, on the same walls."""
         self.conditions, first = conditions, self.equations.signals[0]
@@ -156,6 +163,11 @@ class Problem:
         marks = np.ones(self.layout.size, dtype=bool)
         marks[np.concatenate(self.entries)] = False
         return marks
+
+    @cached_property
+    def mesh_keeps_sign(self) -> bool:
+        """Whether it suits a diffusivity that is a scalar. The first use is collective."""
+        return keeps_sign(self.equations, 1)
 
     @cached_property
     def poles(self) -> Poles:

@@ -1,6 +1,6 @@
 """A term that is a UFL form: its vector, and its derivatives by the fields and by parameters."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import cast
 
@@ -18,6 +18,12 @@ class Residual:
     """A linear form in the fields: the sum of a `nonlinear` and an `affine` part, if there is one.
 
     Kept matrices evaluate the affine part, where that is faster than its kernel.
+
+    Args:
+        mass: The form of M u_t for a given u_t, if the equation has one.
+
+    Attributes:
+        holds_mass: Whether the one kernel adds that too, as it is best applied cell by cell.
     """
 
     def __init__(
@@ -25,11 +31,16 @@ class Residual:
         fields: Sequence[fd.Function],
         nonlinear: ufl.Form | None = None,
         affine: ufl.Form | None = None,
+        mass: Callable[[fd.Function], ufl.Form] | None = None,
     ) -> None:
         first, *other = (form for form in (nonlinear, affine) if form is not None)
         self.form, self._fields = sum(other, first), fields
-        if is_best_cellwise(first.arguments()[0].function_space()):
+        self.holds_mass = False
+        if is_best_cellwise(space := first.arguments()[0].function_space()):
             nonlinear, affine = self.form, None
+            if mass is not None:
+                self.holds_mass, self._rate = True, fd.Function(space)
+                nonlinear += mass(self._rate)
         self._vector = None if nonlinear is None else Assembled(nonlinear)
         self._affine = None if affine is None else _Affine(affine, fields)
 
@@ -56,6 +67,22 @@ class Residual:
             return cast(_Affine, self._affine)().copy()
         entries = self._vector.assemble().ravel()
         return entries + self._affine() if self._affine else entries.copy()
+
+    def added_to(self, load: np.ndarray) -> np.ndarray:
+        """That array, with those entries added."""
+        if self._vector is not None:
+            load += self._vector.assemble().ravel()
+        if self._affine is not None:
+            load += self._affine()
+        return load
+
+    def with_mass(self, rate: np.ndarray) -> np.ndarray:
+        """Those entries plus M times the rate, if it `holds_mass`."""
+        self._rate.dat.data_wo[:] = rate
+        try:
+            return self()
+        finally:
+            self._rate.dat.data_wo[:] = 0
 
 
 class _Affine:

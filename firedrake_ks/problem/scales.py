@@ -48,7 +48,7 @@ class Scales:
         The fields must hold values like these.
         """
         equations, size = self._equations, abs(values)
-        means = self._layout.mean_sizes(size)
+        means = self._layout.mean_sizes(size).tolist()
         for i in equations.scalars:
             if self._of_field[i].is_singular or not means[i] > 0:
                 means[i] += _NUDGE * self._from_source(i, h)
@@ -56,7 +56,8 @@ class Scales:
         if flow := equations.flow:
             means[flow.velocity] = speed = means[flow.velocity] + self.least_speed() or 1.0
             means[flow.pressure] += speed * flow.resistance(self._fields, h) * flow.volumes.length
-        return self._layout.scale(size, np.where(means > 0, np.maximum(means, _LEAST), 1.0))
+        self._layout.make_scale(size, [max(x, _LEAST) if x > 0 else 1.0 for x in means])
+        return size
 
     def least_speed(self) -> float:
         """As `Flow.least_speed`, at some recent values."""

@@ -2,7 +2,6 @@
 
 import firedrake as fd
 import numpy as np
-from mpi4py import MPI
 from pyadjoint import no_annotations
 
 from firedrake_ks.discretisation.equations import Equations
@@ -12,6 +11,7 @@ from firedrake_ks.problem.problem import Problem
 from firedrake_ks.solvers.stage import StageSolver
 from firedrake_ks.stages.operations import Stages, State
 from firedrake_ks.support.errors import SolveError
+from firedrake_ks.support.parallel import on_any_rank, own_range
 from firedrake_ks.support.warn import AccuracyWarning, warn_user
 
 __all__ = ["AccuracyWarning"]
@@ -138,7 +138,7 @@ class Alerts:
         if "peak" in self.silenced or not equations.coefficients.of_field(index, "taxis"):
             return
         values, steep = density.dat.data_ro_with_halos, False
-        owned, space = values[: density.dof_dset.size], density.function_space()
+        owned, space = values[: equations.layout.counts[index]], density.function_space()
         is_open = bool(equations.model.fields[equations.names[index]].walls)
         walls = space.boundary_nodes("on_boundary") if is_open else ()
         # At an open wall, a steep edge is only what has just come in.
@@ -148,8 +148,8 @@ class Alerts:
                 cells = space.cell_node_list
                 around = cells[np.flatnonzero(cells == top) // cells.shape[1]]
                 self._neighbours[index] = known = density, top, around
-            steep = bool(values[known[2]].min() < _STEEP**equations.degree * peak)
-        if density.comm.allreduce(steep, MPI.LOR):
+            steep = own_range(values[known[2]])[0] < _STEEP**equations.degree * peak
+        if on_any_rank(space.comm, steep):
             whose = f" of {equations.names[index]}" if len(equations.species) > 1 else ""
             self.warn(
                 "peak",

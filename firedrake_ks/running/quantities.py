@@ -56,4 +56,4 @@ def of_column(name: str, work: Workspace, meter: Meter, offset: np.ndarray) -> f
     measures, energy = meter.measure(equations.layout.rows(state.values))
     if reason := meter.undefined.get(column):
         raise ValueError(f"a Crossing cannot follow {name!r}, which has no value here: {reason}")
-    return energy if column == "free_energy" else measures[FIELD_COLUMNS.index(column), field]
+    return energy if column == "free_energy" else measures[FIELD_COLUMNS.index(column)][field]

@@ -1,6 +1,7 @@
 """The loop behind `Stepper.run`."""
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from itertools import takewhile
 from typing import Any, cast
 
@@ -10,7 +11,7 @@ from firedrake.petsc import PETSc
 from pyadjoint import annotate_tape, stop_annotating
 
 from firedrake_ks.discretisation.nodes import copy_of
-from firedrake_ks.history.meter import Meter
+from firedrake_ks.history.meter import Meter, checked_centre
 from firedrake_ks.history.recorder import Recorder
 from firedrake_ks.history.table import FIELD_COLUMNS, History, snapshot_of
 from firedrake_ks.running import quantities
@@ -22,7 +23,7 @@ from firedrake_ks.running.progress import ProgressBar
 from firedrake_ks.steppers.doses import Dose
 from firedrake_ks.support import arguments
 from firedrake_ks.support.errors import SolveError, SolverRefusal
-from firedrake_ks.support.parallel import sum_over_ranks
+from firedrake_ks.support.parallel import summed
 from firedrake_ks.support.warn import warn_user
 
 Callback = Callable[[Any], object]  # of the stepper
@@ -70,7 +71,7 @@ class Run:
         self._bar = ProgressBar(stepper.density.comm, stepper.t, self._t_end, progress)
         self._meter: Meter | None = None
         self._search: CrossingSearch | None = None
-        self._highest = np.zeros(self._work.scalars)
+        self._highest = [0.0] * self._work.scalars
 
     def execute(self, step_toward: StepToward, centre: Sequence[float] | None) -> History:
         """Take the steps."""
@@ -116,7 +117,7 @@ class Run:
                 self._stops.pop()
             stop = min(self._stops[-1], self._t_end) if self._stops else self._t_end
             before = stepper.t
-            is_last = self._is_same(stop, self._t_end)
+            is_last = stop == self._t_end or self._is_same(stop, self._t_end)
             step_toward(self._t_end if is_last else stop, self._search)
             try:
                 self._give_doses()
@@ -129,7 +130,7 @@ class Run:
                 interrupts.call(callback, stepper)
             done = self._until is not None and bool(interrupts.call(self._until, stepper))
             done, interrupts.interrupted, interrupts.terminated = map(
-                bool, sum_over_ranks(comm, [done, *interrupts.received])
+                bool, summed(comm, [done, *interrupts.received])
             )
             if done or interrupts.interrupted or interrupts.terminated:
                 return
@@ -147,6 +148,8 @@ class Run:
 
     def _give_doses(self) -> bool:
         """Give those that are due, and say whether there were any."""
+        if not self._doses:
+            return False
         due = list(takewhile(lambda dose: self._has_reached(float(dose.time)), self._doses))
         if due:
             self._engine.dosing.give(due, self._stepper.refinement)
@@ -160,7 +163,9 @@ class Run:
         work = self._work
         if self._meter is None or self._meter.equations is not work.equations:
             problem = work.problem
-            self._meter = Meter(work.equations, self._centre, problem.conditions, problem.clock)
+            centre = checked_centre(work.equations.volumes, self._centre)
+            new = partial(Meter, work.equations, centre, problem.conditions, problem.clock)
+            self._meter = work.on_mesh.kept("meter", (centre, id(problem.conditions)), new)
             self._centre = self._history.centre = self._meter.centre
             self._vertices = work.equations.space.dim()
         return self._meter
@@ -186,22 +191,22 @@ class Run:
             for i in equations.species if dt and stepper.refinement is None else ():
                 if peaks[i] > self._highest[i]:
                     self._engine.alerts.check_peak(equations, i, work.fields[i], state.t, peaks[i])
-        self._highest = np.maximum(peaks, self._highest) if dt else peaks
+        self._highest = list(map(max, peaks, self._highest)) if dt else peaks
         # A jump in the data has ripples until it has diffused. They matter if someone looks.
-        is_seen = any(map(self._has_reached, [*self._snapshot_times[:1], self._t_end]))
-        for i in {*equations.species} - {*(() if is_seen else self._engine.remesher.rough)}:
-            self._engine.alerts.check_dip(
-                equations, i, state.t, measures[_MIN][i], self._highest[i]
-            )
+        rough, looks = self._engine.remesher.rough, [*self._snapshot_times[:1], self._t_end]
+        for i in equations.species:
+            if i not in rough or any(map(self._has_reached, looks)):
+                least, highest = measures[_MIN][i], self._highest[i]
+                self._engine.alerts.check_dip(equations, i, state.t, least, highest)
         times = self._snapshot_times if takes_snapshots else []
         while times and self._has_reached(times[0]):
             del times[0]
             copies = {name: copy_of(field) for name, field in stepper.fields.items()}
-            history.snapshots.append(snapshot_of(equations.model, state.t, copies))
+            history.snapshots.append(snapshot_of(work.model, state.t, copies))
         self._bar.show(state.t, stepper.steps, max(peaks[i] for i in equations.species))
 
     def _has_reached(self, time: float) -> bool:
-        return self._stepper.t > time or self._is_same(self._stepper.t, time)
+        return (now := self._work.past[-1].t) > time or self._is_same(now, time)
 
     def _is_past(self, time: float) -> bool:
         return time < self._stepper.t and not self._is_same(time, self._stepper.t)

@@ -102,12 +102,12 @@ class Stepper:
         options = Options(solver_parameters, options_prefix)
         data = initial_data(model, density, signal, refinement is not None, degree, mesh)
         _require_calm(scheme, refinement, data.lineage.degree)
-        clock = t if arguments.is_global(t) else fd.Constant(start)
+        clock = t if arguments.is_global(t) else None
         rtol = scheme.solver_rtol(self.tolerance)
-        self._work = work = Workspace(model, data, clock, bcs, options, rtol, least)
+        self._work = work = Workspace(model, data, clock, bcs, options, rtol, least, True)
         self._start(scheme, start, data.values, max_dt, Alerts())
         if not isinstance(density, InitialData):  # a restart has been told all this before
-            warn_of_unused_input(work, has_clock=clock is t)
+            warn_of_unused_input(work, has_clock=clock is not None)
         for paper in ("JuengelLeingang", "Anderson", *work.equations.flux.papers):
             cite(paper)
 
@@ -153,7 +153,7 @@ class Stepper:
     @property
     def model(self) -> System:
         """The equations."""
-        return self._work.equations.model
+        return self._work.model
 
     @model.setter
     def model(self, value: System) -> None:

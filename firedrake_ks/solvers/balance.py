@@ -1,56 +1,59 @@
 """Each species' mass: what it gains, and that a stage changes it by just that.
 
 Values here are the layout's `rows`. Gains are an array with a row for each field:
-what has grown, and what has come in through walls.
+what has grown, and what has come in through walls. The few numbers of a species are kept in plain
+lists, as on a small mesh each operation on an array costs as much as a kernel.
 """
 
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
-import firedrake as fd
 import numpy as np
 
-from firedrake_ks.problem.assembly import Assembled
 from firedrake_ks.problem.problem import Problem
-from firedrake_ks.support.parallel import sum_over_ranks
+from firedrake_ks.support.parallel import summed
 
 Gains: TypeAlias = np.ndarray | float  # 0.0 where nothing is gained
+Numbers: TypeAlias = list[float]  # one for each species
 GROWN, CROSSED = 0, 1
 
 _ROUND_OFF = 1e-14  # of the mass that a stage moves
+
+
+class _Trial(NamedTuple):
+    """The multiples of the directions that are taken away, and what comes of that."""
+
+    amounts: Numbers
+    excess: Numbers  # of each mass over its gains
+    grown: Numbers
+    crossed: Numbers
 
 
 class Balance:
     """Moves a converged stage, by no more than its error, to the right masses."""
 
     def __init__(self, problem: Problem) -> None:
-        self._equations = equations = problem.equations
-        self._comm, self._of_field = problem.comm, problem.of_field
-        self._fields, self._shares = problem.fields, equations.volumes.shares
-        self._values = [problem.of_field[i].values for i in equations.scalars]
-        self._species = [problem.of_field[i] for i in equations.species]
-        self._is_fed = any(
-            equation.constraint for equation in self._species
-        )  # only then is u_t read
-        self._rows, self._test = list(equations.species), fd.TestFunction(equations.space)
-        forms = {i: equations.wall_form(i, self._fields, self._test) for i in self._rows}
-        self._walls = {i: Assembled(form) for i, form in forms.items() if form is not None}
-        self._sources = {i: equations.coefficients.of_field(i, "source") for i in self._rows}
-        self._growths: dict[int, Assembled] = {}
+        equations, self._comm = problem.equations, problem.comm
+        self._coefficients, self._shares = equations.coefficients, equations.volumes.shares
+        self._rows, self._count = equations.species, len(equations.every)
+        self._species = [problem.of_field[i] for i in self._rows]
+        self._sources = {i: self._coefficients.of_field(i, "source") for i in self._rows}
+        self._open = {x.index for x in self._species if x.outflow or x.constraint}
 
     def is_closed(self, field: int) -> bool:
         """Whether the species neither grows nor has an open wall."""
-        return not (self._grows(field) or field in self._walls or self._of_field[field].constraint)
+        return not (field in self._open or self._grows(field))
 
     def rates(self, u_t: np.ndarray) -> Gains:
         """The gains in unit time at the fields' present values, given their time derivatives."""
         if all(map(self.is_closed, self._rows)):
             return 0.0
-        return sum_over_ranks(self._comm, self._local_rates(u_t))
+        return self._as_array(*self._gains(1.0, {i: u_t[i] for i in self._rows}))
 
     def impose(self, base: np.ndarray, gains: np.ndarray) -> None:
         """Correct the fields in place, so that Σ m (n − base) is the sum of these gains."""
         directions, changes, rooms = self._room(base)
-        self._shift(directions, _amounts(changes - gains[self._rows].sum(axis=1), rooms))
+        excess = [x - gains[i].sum() for i, x in zip(self._rows, changes, strict=True)]
+        self._shift(directions, _amounts(excess, rooms))
 
     def restore(self, base: np.ndarray, h: float) -> Gains:
         """The same for the gains of an implicit stage, which change with the correction."""
@@ -59,71 +62,91 @@ class Balance:
             self._shift(directions, _amounts(changes, rooms))
             return 0.0
 
-        def trial(amounts: np.ndarray) -> np.ndarray:
-            """The amounts, the excess of each mass over its gains, and the gains, in one row."""
-            u_t = (np.array(self._values) - base) / h if self._is_fed else base
-            gains = h * sum_over_ranks(self._comm, self._local_rates(u_t))
-            excess = changes - amounts * rooms - gains[self._rows].sum(axis=1)
-            return np.concatenate([amounts, excess, gains], axis=None)
+        def trial(amounts: Numbers) -> _Trial:
+            fed = (x for x in self._species if x.constraint)
+            gains = self._gains(h, {x.index: (x.values - base[x.index]) / h for x in fed})
+            parts = zip(changes, amounts, rooms, *gains, strict=True)
+            return _Trial(amounts, [x - y * room - (a + b) for x, y, room, a, b in parts], *gains)
 
-        count = len(rooms)
-        trials = [best := trial(np.zeros(count))]
+        trials = [best := trial([0.0] * len(rooms))]
         while True:  # the excess is all but affine in the amounts, so one trial each finds its zero
-            excess = best[count : 2 * count]
-            amounts = best[:count] + _amounts(excess, rooms)
-            self._shift(directions, amounts - trials[-1][:count])
-            if len(trials) > count or (abs(excess) <= _ROUND_OFF * rooms).all():
-                return best[2 * count :].reshape(-1, 2)
+            more = _amounts(best.excess, rooms)
+            amounts = [x + y for x, y in zip(best.amounts, more, strict=True)]
+            self._shift(directions, _less(amounts, trials[-1].amounts))
+            pairs = zip(best.excess, rooms, strict=True)
+            if len(trials) > len(rooms) or all(abs(x) <= _ROUND_OFF * room for x, room in pairs):
+                return self._as_array(best.grown, best.crossed)
             trials.append(trial(amounts))
-            best = _secant(np.array(trials), rooms)
+            best = _secant(trials, rooms)
 
-    def _room(self, base: np.ndarray) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
+    def _room(self, base: np.ndarray) -> tuple[list[np.ndarray], Numbers, Numbers]:
         """Of each species: where mass may be added, its change of mass, and the mass of that."""
         directions, sums = [], []
         for equation in self._species:
-            n = equation.values
-            change, size = n - base[equation.index], abs(n)
+            direction, size = equation.values - base[equation.index], abs(equation.values)
+            sums.append(float(self._shares.dot(direction)))
             # The mass goes where the stage has moved some, so that a bound such as n ≤ K is kept.
-            direction = np.minimum(size, abs(change) + 1e-6 * size)
+            np.abs(direction, out=direction)
+            direction += 1e-6 * size
+            np.minimum(size, direction, out=direction)
             if equation.constraint:
                 direction[equation.constraint.nodes] = 0
             directions.append(direction)
-            sums.append((self._shares @ change, self._shares @ direction))
-        changes, rooms = sum_over_ranks(self._comm, sums).T
-        return directions, changes, rooms
+            sums.append(float(self._shares.dot(direction)))
+        sums = summed(self._comm, sums)
+        return directions, sums[::2], sums[1::2]
 
-    def _shift(self, directions: list[np.ndarray], amounts: np.ndarray) -> None:
+    def _shift(self, directions: list[np.ndarray], amounts: Numbers) -> None:
         for equation, direction, amount in zip(self._species, directions, amounts, strict=True):
             values = equation.writable()
             values -= amount * direction
 
-    def _local_rates(self, u_t: np.ndarray) -> np.ndarray:
-        rates = np.zeros((len(self._fields), 2))
-        for i, equation in zip(self._rows, self._species, strict=True):
-            if self._grows(i):
-                if i not in self._growths:
-                    form = self._equations.source_form(i, self._fields, self._test)
-                    self._growths[i] = Assembled(form)
-                rates[i, GROWN] = self._growths[i].assemble().sum()
-            if i in self._walls:
-                rates[i, CROSSED] = -self._walls[i].assemble().sum()
+    def _gains(self, h: float, u_t: dict[int, np.ndarray]) -> tuple[Numbers, Numbers]:
+        """What would grow and cross in the time h. Only a species with given values needs u_t."""
+        sums = []
+        for equation in self._species:
+            grown = equation.sources.total() if self._grows(equation.index) else 0.0
+            crossed = -equation.outflow.total() if equation.outflow else 0.0
             if equation.constraint:
-                rates[i, CROSSED] += equation.reaction(u_t[i])
-        return rates
+                crossed += float(equation.reaction(u_t[equation.index]))
+            sums += [h * grown, h * crossed]
+        sums = summed(self._comm, sums)
+        return sums[GROWN::2], sums[CROSSED::2]
+
+    def _as_array(self, grown: Numbers, crossed: Numbers) -> np.ndarray:
+        gains = np.zeros((self._count, 2))
+        for i, own, through in zip(self._rows, grown, crossed, strict=True):
+            gains[i, GROWN], gains[i, CROSSED] = own, through
+        return gains
 
     def _grows(self, field: int) -> bool:
-        return not all(map(self._equations.coefficients.is_zero, self._sources[field]))
+        return not all(map(self._coefficients.is_zero, self._sources[field]))
 
 
-def _amounts(excess: np.ndarray, rooms: np.ndarray) -> np.ndarray:
+def _less(these: Numbers, those: Numbers) -> Numbers:
+    return [x - y for x, y in zip(these, those, strict=True)]
+
+
+def _amounts(excess: Numbers, rooms: Numbers) -> Numbers:
     """The multiple of each direction that takes the excess away, unless that is all of it."""
-    return np.divide(excess, rooms, out=np.zeros(excess.shape), where=abs(excess) < rooms)
+    return [x / room if abs(x) < room else 0.0 for x, room in zip(excess, rooms, strict=True)]
 
 
-def _secant(trials: np.ndarray, rooms: np.ndarray) -> np.ndarray:
+def _secant(trials: list[_Trial], rooms: Numbers) -> _Trial:
     """The affine combination of the trials that has the least excess."""
-    excesses = _amounts(trials[:, len(rooms) : 2 * len(rooms)], rooms)
-    weights = np.linalg.lstsq((excesses[1:] - excesses[0]).T, -excesses[0], rcond=1e-8)[0]
-    if not abs(weights).sum() < 100:  # a step so long that the gains answer as much as the mass
+    first, *others = (_amounts(trial.excess, rooms) for trial in trials)
+    weights = _least_squares([_less(first, other) for other in others], first)
+    if not sum(map(abs, weights)) < 100:  # so long a step that the gains answer as much as the mass
         return trials[0]
-    return trials[0] + weights @ (trials[1:] - trials[0])
+
+    def combined(own: float, *theirs: float) -> float:
+        return own + sum(w * (x - own) for w, x in zip(weights, theirs, strict=True))
+
+    return _Trial(*(list(map(combined, *parts)) for parts in zip(*trials, strict=True)))
+
+
+def _least_squares(columns: list[Numbers], right: Numbers) -> Numbers:
+    if len(columns) > 1:
+        return np.linalg.lstsq(np.transpose(columns), right, rcond=1e-8)[0].tolist()
+    square = sum(x * x for x in columns[0])
+    return [sum(x * y for x, y in zip(columns[0], right, strict=True)) / square if square else 0.0]

@@ -1,22 +1,18 @@
 """One field's equation, corrected for that field alone."""
 
 import math
-from functools import cached_property
 from typing import cast
 
-import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
-from mpi4py import MPI
 
-from firedrake_ks.problem.assembly import Assembled
 from firedrake_ks.problem.masses import LumpedMass
 from firedrake_ks.problem.matrices import Product, diagonal_of, fix_rows, pin
 from firedrake_ks.problem.problem import Problem
 from firedrake_ks.solvers import defaults
 from firedrake_ks.solvers.linear import LinearSolver
 from firedrake_ks.solvers.options import Options
-from firedrake_ks.support.parallel import on_any_rank
+from firedrake_ks.support.parallel import greatest_of_ranks, on_any_rank, own_range
 
 _STEP_DRIFT = 1.7  # a kept preconditioner serves steps within this factor of its own
 _OVERSTIFF = 10.0  # a P that is so many times too stiff somewhere would hide an error there
@@ -128,17 +124,18 @@ class Block:
 
     def _per_step(self, diagonal: np.ndarray) -> float:
         rates = diagonal / cast(LumpedMass, self.equation.mass).lumped()
-        if not math.isfinite(fastest := rates.max(initial=0.0)):
-            fastest = np.nan_to_num(fastest)
-        return self._step * self._comm.allreduce(float(fastest), MPI.MAX)
+        if not math.isfinite(fastest := max(own_range(rates)[1], 0.0)):
+            fastest = float(np.nan_to_num(fastest))
+        return self._step * greatest_of_ranks(self._comm, fastest)
 
     def _defect(self) -> np.ndarray:
         equation = self.equation
-        defect = equation.residual()
-        if equation.mass is not None:
-            change = equation.values - self._base
-            change *= 1 / self._step
-            defect += equation.mass.apply(change)
+        if equation.mass is None:
+            defect = equation.residual()
+        else:
+            rate = equation.values - self._base
+            rate *= 1 / self._step
+            defect = equation.left_side(rate)
         if equation.constraint:
             defect[equation.constraint.nodes] = 0
         if equation.is_singular:
@@ -149,7 +146,7 @@ class Block:
     def _refresh(self) -> None:
         equation, mass = self.equation, self.equation.mass
         if not equation.is_affine:
-            self._matrix = jacobian = self._own_jacobian.assemble()
+            self._matrix = jacobian = equation.own_jacobian.assemble()
         elif mass is None and not (equation.constraint or equation.is_singular):
             self._matrix = jacobian = equation.residual.jacobian[self.index].current()
         else:  # the residual needs its own, unchanged
@@ -190,12 +187,6 @@ class Block:
             return defaults.DIRECT
         stiffness = np.inf if self.equation.mass is None else self.stiffness
         return defaults.suitable_method(self._space, stiffness, self.linear.method)
-
-    @cached_property
-    def _own_jacobian(self) -> Assembled:
-        """∂R/∂u, in a matrix that becomes P."""
-        equation = self.equation
-        return Assembled(fd.derivative(equation.residual.form, equation.field), is_plain=True)
 
 
 class PrescribedBlock(Block):

@@ -28,12 +28,13 @@ class Factors:
 
     Attributes:
         are_usable: Whether there is a compiler for them, and the pattern is symmetric.
+        are_sound: Whether all pivots of the last matrix can be divided by.
     """
 
     def __init__(self, space: fd.FunctionSpace, matrix: PETSc.Mat) -> None:
         self._comm, self._own = space.comm, slice(*matrix.getOwnershipRange())
         routines = library(Path(__file__).with_suffix(".c"))
-        self.are_usable = False
+        self.are_usable = self.are_sound = False
         if routines is None:
             return
         starts, columns, _ = matrix.getValuesCSR()
@@ -59,7 +60,7 @@ class Factors:
         solution.array_w[:] = self.solve(right.array_r)
 
     def factorise(self, matrix: PETSc.Mat) -> bool:
-        """Take this matrix, and say whether all its pivots can be divided by."""
+        """Take this matrix, and say whether they `are_sound`."""
         fronts, routines, count = self._fronts, self._routines, len(self._fronts.order)
         entries = gathered(self._comm, matrix.getValuesCSR()[2])
         pattern = addresses(fronts.starts, fronts.columns, fronts.mirrors)
@@ -73,7 +74,8 @@ class Factors:
         rows, vectors = addresses(fronts.rows), addresses(self._right, self._solution, *self._work)
         self._solve = partial(routines.solve, *fronts.arguments, *rows, *factors, *vectors)
         pivots = abs(self._pivots[:count])
-        return bool(((pivots > defaults.LEAST_PIVOT) & (pivots < np.inf)).all())
+        self.are_sound = bool(((pivots > defaults.LEAST_PIVOT) & (pivots < np.inf)).all())
+        return self.are_sound
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         """This rank's part of the solution, in an array that the next call overwrites."""

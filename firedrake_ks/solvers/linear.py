@@ -1,7 +1,7 @@
 """The KSP of one field's correction."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import firedrake as fd
 import numpy as np
@@ -31,7 +31,7 @@ class LinearSolver:
         self._right, self._load = viewed_vector(count, space.comm)
         self._solution, self._values = viewed_vector(count, space.comm)
         self.ksp = PETSc.KSP()  # created with the first matrix
-        self.method = ""
+        self.method, self._factors = "", cast(Factors | None, None)
         self.is_tuned = self.is_ready = False
 
     def set_up(self, matrix: PETSc.Mat, method: str, symmetric: bool) -> None:
@@ -48,6 +48,8 @@ class LinearSolver:
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         """The solution, in an array that the next call overwrites. A failure gives infinities."""
+        if self._factors and self._factors.are_sound:  # all that the KSP would do
+            return self._factors.solve(right)
         self._load[:] = right
         self._right.stateIncrease()
         self.ksp.solve(self._right, self._solution)
@@ -74,7 +76,9 @@ class LinearSolver:
         with self._options.inserted(self._defaults):
             self.ksp.setFromOptions()
         is_ours = not self.is_tuned and defaults.suits_dense_pieces(self._space, options)
+        self._factors = None
         if is_ours and (factors := Factors(self._space, matrix)).are_usable:
+            self._factors = factors
             self.ksp.pc.setType("python")
             self.ksp.pc.setPythonContext(factors)
 

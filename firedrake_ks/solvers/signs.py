@@ -1,14 +1,11 @@
 """The sign that the exact solution of a stage has, and an iterative one only to its tolerance."""
 
-import firedrake as fd
 import numpy as np
-from ufl.core.expr import Expr
 
 from firedrake_ks.models.system import Term
-from firedrake_ks.problem.assembly import Assembled
-from firedrake_ks.problem.matrices import rows_of
+from firedrake_ks.problem.monotonicity import keeps_sign
 from firedrake_ks.problem.problem import Problem
-from firedrake_ks.support.parallel import sum_over_ranks
+from firedrake_ks.support.parallel import on_any_rank, own_range, sum_over_ranks
 
 _NEGLIGIBLE = 1e-7  # of the mean: such a dip is not worth the look at what caused it
 
@@ -25,7 +22,8 @@ class Signs:
         self._fields, self._of_field = problem.fields, problem.of_field
         # Of the mean: a negative value beyond it is real, and is left to be seen.
         self._iteration_error = 100 * rtol
-        self._mesh_suits = equations.flux.keeps_sign and self._suits(1)
+        self._comm = problem.comm
+        self._mesh_suits = equations.flux.keeps_sign and problem.mesh_keeps_sign
         self.kept: list[int] = []
         self._values = [field.dat.data_ro for field in problem.fields]
 
@@ -35,15 +33,15 @@ class Signs:
         for i in filter(equations.evolves, equations.scalars if equations.flux.keeps_sign else ()):
             diffusivity = coefficients.at(term := Term(i, "diffusivity"), self._fields)
             stays = coefficients.is_zero(term) and not coefficients.of_field(i, "taxis", "velocity")
-            if stays or (self._suits(diffusivity) if diffusivity.ufl_shape else self._mesh_suits):
+            is_matrix = diffusivity.ufl_shape
+            if stays or (keeps_sign(equations, diffusivity) if is_matrix else self._mesh_suits):
                 self.kept.append(i)
 
     def restore(self, base: np.ndarray, stiffness: float) -> None:
         """Correct the fields in place."""
         if not self.kept:
             return
-        least = min(self._values[i].min(initial=0.0) for i in self.kept)
-        if not sum_over_ranks(self._equations.space.comm, [least < 0])[0]:
+        if not on_any_rank(self._comm, any(own_range(self._values[i])[0] < 0 for i in self.kept)):
             return
         volumes, rows = self._equations.volumes, [self._fields[i].dat.data for i in self.kept]
         below = [np.flatnonzero(row < 0) for row in rows]
@@ -53,7 +51,7 @@ class Signs:
         ]
         # A very long step magnifies round-off by its stiffness.
         share, dips = self._iteration_error + 1e-13 * stiffness, []
-        totals = sum_over_ranks(self._equations.space.comm, sums).tolist()
+        totals = sum_over_ranks(self._comm, sums).tolist()
         for i, row, nodes, total in zip(self.kept, rows, below, totals, strict=True):
             count, was_below, mass = total
             if count and not was_below:
@@ -63,9 +61,7 @@ class Signs:
                 dips.append((i, deep, row[deep]))
                 row[nodes] = 0
         dips = [dip for dip in dips if self._may_drain(dip[0])]
-        counts = (
-            sum_over_ranks(self._equations.space.comm, [len(x[1]) for x in dips]) if dips else ()
-        )
+        counts = sum_over_ranks(self._comm, [len(x[1]) for x in dips]) if dips else ()
         for (i, nodes, values), count in zip(dips, counts, strict=True):
             if count:  # where the model takes from an empty vertex, the dip is real
                 is_real = self._of_field[i].local_terms.assemble()[nodes] > 0
@@ -75,16 +71,3 @@ class Signs:
         coefficients = self._equations.coefficients
         terms = coefficients.of_field(field, "source", "wall")
         return not all(term.role == "source" and coefficients.is_zero(term) for term in terms)
-
-    def _suits(self, diffusivity: Expr | float) -> bool:
-        """Whether the diffusion's matrix has no positive entry off its diagonal, but round-off."""
-        space = self._equations.space
-        arguments = fd.TrialFunction(space), fd.TestFunction(space), fd.as_ufl(diffusivity)
-        matrix = Assembled(
-            self._equations.volumes.adapted(self._equations.flux.coupling(*arguments))
-        ).assemble()
-        own, first = rows_of(matrix), matrix.getOwnershipRange()[0]
-        matrix.destroy()  # now, as Firedrake's cycles would keep it
-        on_diagonal = own.col == own.row + first
-        positive = ~on_diagonal & (own.data > 1e-7 * abs(own.data[on_diagonal][own.row]))
-        return not space.comm.allreduce(int(positive.any()))

@@ -1,5 +1,6 @@
 """The stage problem m (u − base) / h + F(u) = 0 for all fields u, the core of every scheme."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple, cast
@@ -19,7 +20,7 @@ from firedrake_ks.solvers.options import Options
 from firedrake_ks.solvers.signs import Signs
 from firedrake_ks.solvers.sweep import PicardSweeps, Sweeps
 from firedrake_ks.support.errors import SolveError
-from firedrake_ks.support.parallel import sum_over_ranks
+from firedrake_ks.support.parallel import summed
 
 _TIGHTLY_COUPLED = 300  # beyond this shortfall, sweeps are of no use
 _VERY_STIFF = 1e4  # beyond this, round-off in the mass would hold up convergence
@@ -274,11 +275,13 @@ class StageSolver:
     ) -> None:
         problem, rows, values = self.problem, sweeps.entries, self.problem.values()
         scale = problem.scales.of_entries(values, h)[rows]
-        moved = (values[rows] - start[rows]) / scale
-        change = np.sqrt(sum_over_ranks(problem.comm, [moved @ moved])[0])
+        moved = (guess := values[rows]) - start[rows]
+        moved /= scale
+        change = math.sqrt(summed(problem.comm, [moved.dot(moved)])[0])
         shortfall = self._coupling.shortfall([block.index for block in sweeps.blocks])
+        masses = self._stiff_masses(sweeps.blocks, base)
         try:
-            sweeps.solve(scale, change, self._stiff_masses(sweeps.blocks, base), shortfall, rtol)
+            sweeps.solve(guess, scale, change, masses, shortfall, rtol)
         finally:
             self.statistics.iterations += sweeps.sweeps
 

@@ -24,6 +24,7 @@ from firedrake_ks.support.parallel import sum_over_ranks
 _TIGHT = 1e-9  # an rtol that asks for all the digits there are, and so gets a sweep to spare
 _DOUBT = 1.1  # how fast sweeps converge is trusted less with each solve that does not show it
 _LARGE = 500_000  # unknowns, above which twelve kept iterates would take too much of the memory
+_SWEEP_EVENT = PETSc.Log.Event("KSSweep")
 
 
 class Sweeps:
@@ -59,6 +60,7 @@ class Sweeps:
 
     def solve(
         self,
+        guess: np.ndarray,
         scale: np.ndarray,
         change: float,
         masses: Mapping[int, float],
@@ -70,14 +72,13 @@ class Sweeps:
         The error may be `shortfall` times the correction. Users' options win over `rtol`.
         """
         self._scale, self._masses, self.sweeps = scale, masses, 0
+        self._scales = [scale[place] for _, place in self._parts]
         if not self._has_own_rtol:
             self.snes.setTolerances(rtol=rtol)
         contraction = self._contraction if self.snes.rtol > _TIGHT else None
         self._criterion = Criterion(change, 12, shortfall, contraction)
-        for block, place in self._parts:
-            np.divide(block.equation.values, scale[place], out=self._entries[place])
+        np.divide(guess, scale, out=self._entries)
         self._unknown.stateIncrease()
-        first = self._entries.copy()
         self.snes.solve(None, self._unknown)
         self._contraction = min(_DOUBT * (self._criterion.contraction or 1.0), 1.0)
         if self.snes.getConvergedReason() <= 0:
@@ -85,12 +86,13 @@ class Sweeps:
         if not self._criterion.is_met:
             self._evaluate(self._unknown, self._function)
             if not self._unchecked:
-                moved = self._entries - first
+                moved = self._entries - guess / scale
                 distance = np.sqrt(self._comm.allreduce(moved @ moved))
                 error = max(self._function.norm(), self._audit())
                 self._criterion.confirm(self.snes, error, distance)
         # The last correction is paid for, so it is applied too.
-        self._load(self._entries - self._function.array_r)
+        self._entries -= self._function.array_r
+        self._load(self._entries)
         if self._is_large and not self.blocks[0].is_species:  # its next solve may never come
             self.snes.reset()
             self.snes.setFunction(weakly(self._evaluate), self._function)
@@ -113,20 +115,18 @@ class Sweeps:
         return float(np.linalg.norm([audited_error(*row) for row in norms]))
 
     def _load(self, scaled: np.ndarray) -> None:
-        for block, place in self._parts:
-            np.multiply(scaled[place], self._scale[place], out=block.equation.writable())
+        for (block, place), scale in zip(self._parts, self._scales, strict=True):
+            np.multiply(scaled[place], scale, out=block.equation.writable())
 
-    @PETSc.Log.EventDecorator("KSSweep")
     def _evaluate(self, unknown: PETSc.Vec, function: PETSc.Vec) -> None:
         self.sweeps += 1
-        scaled = unknown.array_r
-        self._load(scaled)
-        with function as entries:
-            for block, place in self._parts:
+        with _SWEEP_EVENT, function as entries:
+            self._load(scaled := unknown.array_r)
+            for (block, place), scale in zip(self._parts, self._scales, strict=True):
                 values = block.correct()
                 if block.index in self._masses:
                     values *= self._masses[block.index] / block.equation.volumes.integral(values)
-                np.divide(values, self._scale[place], out=entries[place])
+                np.divide(values, scale, out=entries[place])
             np.subtract(scaled, entries, out=entries)
 
 

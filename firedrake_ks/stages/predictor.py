@@ -1,7 +1,8 @@
 """First guesses, by polynomial extrapolation of earlier solutions."""
 
+import math
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import cast
 
 import numpy as np
@@ -11,22 +12,29 @@ from firedrake_ks.support.parallel import sum_over_ranks
 
 _POINTS = 8
 _PATIENCE = 4  # guesses, for which one choice of the degree serves
+_ROUND_OFF = 2.0**-36  # of a step
 _SAMPLES = 600  # vertices enough to judge which degree is best
 
 
 def lagrange_weights(times: np.ndarray, t: float) -> np.ndarray:
     """Row k holds the weights that evaluate, at t, the polynomial through the first k + 1 times."""
-    gaps = times[:, None] - times
-    np.fill_diagonal(gaps, 1.0)
-    factors = (t - times) / gaps
-    np.fill_diagonal(factors, 1.0)
-    return np.tril(np.cumprod(factors, axis=1).T)
+    is_own, is_used = _marks(len(times))
+    factors = np.where(is_own, 1.0, (t - times) / (times[:, None] - times + is_own))
+    return np.where(is_used, factors.cumprod(axis=1).T, 0.0)
 
 
-@lru_cache(maxsize=16)
-def _kept_weights(times: tuple[float, ...]) -> np.ndarray:
-    """Those at 0. Equal steps ask for the same ones again and again."""
-    return lagrange_weights(np.array(times), 0.0)
+@cache
+def _marks(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Those of a matrix's diagonal, and of its lower triangle."""
+    return np.eye(count, dtype=bool), np.tri(count, dtype=bool)
+
+
+@lru_cache(maxsize=4 * _POINTS)
+def _kept_weights(times: tuple[float, ...], slots: tuple[int, ...]) -> np.ndarray:
+    """Those at 0, in a column for each slot. Equal steps ask for the same ones again and again."""
+    weights = np.zeros((len(times), _POINTS))
+    weights[:, slots] = lagrange_weights(np.array(times), 0.0)
+    return weights
 
 
 class Predictor:
@@ -60,15 +68,15 @@ class Predictor:
             del self._times[0], self._slots[0]
         if self._store is None or len(self._times) < 2:
             return start
-        weights = np.zeros((len(self._times), _POINTS))
-        times = [(time - t) / (t - self._times[0]) for time in self._times]
-        rounded = [round(time, 11) for time in times]
+        step = t - self._times[0]
+        times = [(time - t) / step for time in self._times]
+        rounded = [time - math.remainder(time, _ROUND_OFF) for time in times]
         are_apart = len(set(rounded)) == len(times)
-        weights[:, self._slots] = _kept_weights(tuple(rounded if are_apart else times))
+        weights = _kept_weights(tuple(rounded if are_apart else times), tuple(self._slots))
         if len(self._times) < _POINTS or self._age == _PATIENCE:
             self._degree, self._age = self._best_degree(weights, start), 0
         self._age += 1
-        return weights[self._degree] @ self._store
+        return weights[self._degree].dot(self._store)
 
     def _best_degree(self, weights: np.ndarray, start: np.ndarray) -> int:
         changes, squares = weights[1:] - weights[:-1], 0.0

@@ -9,7 +9,7 @@ from ufl.core.expr import Expr
 from firedrake_ks.discretisation.equations import Condition
 from firedrake_ks.discretisation.expressions import Stamp, contents, inputs
 from firedrake_ks.problem.dirichlet import conditions_of
-from firedrake_ks.support.parallel import sum_over_ranks
+from firedrake_ks.support.parallel import summed
 
 
 class ChangeDetector:
@@ -50,7 +50,7 @@ class ChangeDetector:
         touched = [differs or now != seen for differs, now, seen in pairs]
         differs = any(changed) or not _are_same(self.conditions, self._accepted)
         moved = any(contents(coordinates) != seen for coordinates, seen in self._meshes)
-        *everywhere, any_changed, any_moved, anywhere = sum_over_ranks(
+        *everywhere, any_changed, any_moved, anywhere = summed(
             self._comm, [*touched, differs, moved, also]
         )
         if any_moved:

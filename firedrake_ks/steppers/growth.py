@@ -103,4 +103,4 @@ def _rate_of_edges(work: Workspace) -> float:
     if before is None:
         return 0.0
     new, old = (work.equations.layout.rows(state.values) for state in (now, before))
-    return work.invasion.rate(work.renewal, new, old, now.t - before.t)
+    return work.on_mesh.invasion.rate(work.renewal, new, old, now.t - before.t)

@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from itertools import zip_longest
 from numbers import Real
 from typing import Any, NamedTuple
 
 import firedrake as fd
+import numpy as np
 import ufl
+from pyadjoint import annotate_tape
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
@@ -29,6 +32,7 @@ from firedrake_ks.discretisation.expressions import (
     with_components,
 )
 from firedrake_ks.discretisation.provenance import descends, with_coordinates_of
+from firedrake_ks.discretisation.shelf import Shelf
 from firedrake_ks.discretisation.simplex import require_simplices
 from firedrake_ks.discretisation.volumes import Volumes
 from firedrake_ks.models.fields import Signal, Species
@@ -152,7 +156,7 @@ def require_parabolic_data(equations: Equations, values: Sequence[Any]) -> None:
             )
 
 
-def as_fields(equations: Equations, values: Sequence[Any]) -> list[fd.Function]:
+def as_fields(equations: Equations, values: Sequence[Any], shelf: Shelf) -> list[fd.Function]:
     """The Functions that will hold the fields: the user's own, where one was given."""
     fields: list[fd.Function] = []
     for i, (field, value) in enumerate(zip_longest(equations.new_fields(), values)):
@@ -164,9 +168,13 @@ def as_fields(equations: Equations, values: Sequence[Any]) -> list[fd.Function]:
         elif isinstance(value, Real):  # interpolation would compile a kernel for each number
             field.dat.data_wo[...] = value
         elif value is not None:
-            field.interpolate(interpolable(formula := with_components(ufl.as_ufl(value))))
-            if i in equations.scalars and any(map(_jumps_between_cells, inputs(formula))):
-                _keep_amount(field, formula, equations.volumes)
+            formula = with_components(ufl.as_ufl(value))
+            fill = partial(_filled, field, formula, equations.volumes, i in equations.scalars)
+            if annotate_tape():
+                fill()
+            else:
+                key, space = (_filled, equations.model.symmetry), field.function_space()
+                field.dat.data_wo[...] = shelf.kept(key, space, fill, [formula])
         for j in (j for j, other in enumerate(fields) if other.dat is field.dat):
             raise ValueError(
                 f"{equations.title(i)} and {equations.title(j)} must be two Functions; "
@@ -174,6 +182,14 @@ def as_fields(equations: Equations, values: Sequence[Any]) -> list[fd.Function]:
             )
         fields.append(field)
     return fields
+
+
+def _filled(field: fd.Function, formula: Expr, volumes: Volumes, is_scalar: bool) -> np.ndarray:
+    """Give the field the formula's values, and return a copy of those."""
+    field.interpolate(interpolable(formula))
+    if is_scalar and any(map(_jumps_between_cells, inputs(formula))):
+        _keep_amount(field, formula, volumes)
+    return field.dat.data_ro.copy()
 
 
 def _jumps_between_cells(item: object) -> bool:

@@ -184,7 +184,7 @@ class Remesher:
                 f"integral wrong by {min(worst[0], 1):.0%} or more; {remedy}"
             )
         rows = work.equations.layout.rows(work.past[-1].values)
-        spacing, field = work.invasion.worst_spacing(work.renewal, rows)
+        spacing, field = work.on_mesh.invasion.worst_spacing(work.renewal, rows)
         if spacing > 1:
             work.doubts["front"] = (
                 f"{work.equations.title(field)} grows into empty space at t = {t:.6g}, on nodes "
@@ -215,7 +215,7 @@ class Remesher:
             with work.at_time(t):
                 total = np.maximum(total, work.profiles.coarseness(resolution))
                 if t == times[0] or work.forcing.in_jacobian:  # a plain source moves no edge
-                    edges = work.invasion.edges(work.renewal, rows, resolution)
+                    edges = work.on_mesh.invasion.edges(work.renewal, rows, resolution)
             total = np.max([total, *(edge.coarseness for edge in edges)], axis=0)
             self._edges = edges if t in times[:2] else self._edges
         return np.maximum(total, resolution * self._at_walls(jumps_of(refinement).at_walls))
@@ -226,7 +226,7 @@ class Remesher:
         if share == math.inf:
             return 0.0
         sizes = work.error_indicator.indicator.sizes * problem.equations.degree
-        return work.at_open_walls * sizes / (share * problem.volumes.length)
+        return work.on_mesh.at_open_walls * sizes / (share * problem.volumes.length)
 
     @no_annotations
     def _coarseness(self) -> Coarseness:

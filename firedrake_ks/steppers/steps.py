@@ -1,6 +1,7 @@
 """How far a step goes, and whether it is accepted."""
 
 import math
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -15,6 +16,7 @@ from firedrake_ks.steppers.sensitivity import one_delay, through_event
 from firedrake_ks.steppers.tangent_control import error_of_tangents
 from firedrake_ks.steppers.workspace import Workspace
 from firedrake_ks.support.errors import SolveError, StepError
+from firedrake_ks.support.parallel import greatest_size
 
 _UNSEEN = 0.03  # of a coefficient: what a fixed step may pass over
 _MOST_HALVINGS = 200  # of a fixed step's parts, in all, to stay on one side of a pole
@@ -209,13 +211,8 @@ class Steps:
         """After a fixed step that has left the fields all but at rest."""
         work, dt = self.work, state.t - self.t
         rows, before = (work.problem.layout.rows(x.values) for x in (state, work.past[-1]))
-
-        def are_at_rest(part: slice) -> bool:
-            new, old = rows[part], before[part]
-            moved, sizes = control.greatest(work.problem, [abs(new - old), abs(new)])
-            return bool((moved <= _AT_REST * sizes).all())
-
-        if are_at_rest(slice(1)) and are_at_rest(slice(1, None)):  # mostly the first field tells
+        size = partial(greatest_size, work.problem.comm)
+        if all(size(x - y) <= _AT_REST * size(x) for x, y in zip(rows, before, strict=True)):
             work.note_sizes()
             self.growth.look(work, self.count + 1, self.t, dt, True)
             if dt * self.growth.rate > 1:

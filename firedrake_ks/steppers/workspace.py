@@ -11,11 +11,10 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
-from pyadjoint import no_annotations, stop_annotating
+from pyadjoint import annotate_tape, no_annotations, stop_annotating
 
 from firedrake_ks.adaptivity.error_indicator import ErrorIndicator
 from firedrake_ks.adaptivity.interpolation import Interpolation
-from firedrake_ks.adaptivity.invasion import Invasion
 from firedrake_ks.adaptivity.lineage import Lineage
 from firedrake_ks.adaptivity.profiles import Profiles
 from firedrake_ks.adaptivity.refined_field import RefinedField
@@ -24,16 +23,13 @@ from firedrake_ks.adjoint.taping import TapedStages
 from firedrake_ks.data.tangles import require_untangled
 from firedrake_ks.discretisation import checks
 from firedrake_ks.discretisation.equations import Condition, Equations
-from firedrake_ks.discretisation.expressions import global_range, inputs, with_components
-from firedrake_ks.discretisation.nodal import AtNodes
+from firedrake_ks.discretisation.expressions import global_range, inputs, is_mixed, with_components
 from firedrake_ks.discretisation.nodes import read_values, write_values
 from firedrake_ks.discretisation.provenance import is_result, note_result
 from firedrake_ks.discretisation.renewal import Renewal
 from firedrake_ks.models.system import System, Term
-from firedrake_ks.models.walls import Outflow
 from firedrake_ks.problem.dirichlet import checked_bcs
 from firedrake_ks.problem.partials import Parameter
-from firedrake_ks.problem.problem import Problem
 from firedrake_ks.solvers.convergence import Statistics
 from firedrake_ks.solvers.options import Options
 from firedrake_ks.solvers.stage import Effort, StageSolver
@@ -41,11 +37,11 @@ from firedrake_ks.stages.operations import Stages, State
 from firedrake_ks.steppers import initial
 from firedrake_ks.steppers.changes import ChangeDetector
 from firedrake_ks.steppers.forcing import Forcing
+from firedrake_ks.steppers.kit import Kit
 from firedrake_ks.steppers.sizes import Sizes
 from firedrake_ks.steppers.trend import Trend
 from firedrake_ks.support.arguments import is_global
 from firedrake_ks.support.errors import SolveError
-from firedrake_ks.support.garbage import make_room
 from firedrake_ks.support.internals import whole_of
 from firedrake_ks.support.warn import warn_user
 
@@ -53,7 +49,12 @@ from firedrake_ks.support.warn import warn_user
 class Workspace:
     """Everything that belongs to the present mesh. It holds no fields until `load`.
 
+    Args:
+        clock: The user's, if there is one.
+        is_reusable: Whether it may share a `Kit` with those before and after it.
+
     Attributes:
+        on_mesh: The `problem`, and what follows from that.
         fields: The user's Functions, in the model's order, and then a fluid's pressure.
         past: The latest accepted states, oldest first.
         origin: The time from which equal steps are counted.
@@ -74,31 +75,38 @@ class Workspace:
         self,
         model: System,
         data: initial.InitialData,
-        clock: fd.Constant | fd.Function,
+        clock: fd.Constant | fd.Function | None,
         bcs: Any,
         options: Options,
         rtol: float,
         least: Mapping[str, float] | None = None,
+        is_reusable: bool = False,
     ) -> None:
-        self.clock, self.options, self.lineage = clock, options, data.lineage
+        self.model, self.options, self.lineage = model, options, data.lineage
         self._rtol, self.statistics = rtol, Statistics()
         self.parameters: Sequence[Parameter] = ()
         self.tangent_floors: np.ndarray | None = None
         self._least, self._is_unsure, self.keeps_moments = least, False, False
+        is_reusable &= not annotate_tape()
         with stop_annotating():
             equations = Equations.of(model, self.lineage.root, self.lineage.degree)
-            self._on_root = equations = equations.rewritten(equations.mesh, with_components)
-            checks.refuse_frozen_clock(equations, clock)
+            if any(map(is_mixed, equations.coefficients.inputs)):
+                equations = equations.rewritten(equations.mesh, with_components)
+            if clock is not None:
+                checks.refuse_frozen_clock(equations, clock)
             require_untangled(equations.mesh)
             checks.check_coefficients(equations)
             checks.check_walls(equations)
             initial.require_parabolic_data(equations, data.values)
             bcs = checked_bcs(bcs, equations)
-        self.scalars = len(equations.scalars)
-        self._changes = ChangeDetector(equations.coefficients.inputs, bcs, clock, equations.mesh)
+            self._kit = kit = Kit.of(equations, clock, options.prefix, is_reusable and not bcs)
+        kit.users.add(self)
+        self.clock, self.scalars, equations = kit.clock, len(equations.scalars), kit.equations
+        coefficients, self._on_root = equations.coefficients, equations
+        self._changes = ChangeDetector(coefficients.inputs, bcs, self.clock, equations.mesh)
         self.forget()
         own = [x for x in data.values if isinstance(x, fd.Function) and not is_global(x)]
-        if any(item is value for item in equations.coefficients.inputs for value in own):
+        if any(item is value for item in coefficients.inputs for value in own):
             warn_user(
                 "a coefficient holds the stepper's own Function, so it lags behind by a step, and "
                 "is left behind by a refinement; write it as a callable of the fields"
@@ -112,22 +120,18 @@ class Workspace:
     @cached_property
     def taped_stages(self) -> TapedStages:
         """The operations of `stages`, recorded for `firedrake.adjoint`."""
+        self._kit.is_reusable = False  # the tape holds its Constants
         return TapedStages(self.stages)
 
-    @cached_property
+    @property
     def error_indicator(self) -> ErrorIndicator:
         """What the fields ask of the present mesh."""
-        return ErrorIndicator.of(self.equations)
-
-    @cached_property
-    def at_nodes(self) -> AtNodes:
-        """Evaluates the coefficients at `fields`."""
-        return AtNodes(self.equations.coefficients, self.fields)
+        return self.on_mesh.error_indicator
 
     @cached_property
     def forcing(self) -> Forcing:
         """What depends on the time."""
-        problem, own = self.problem, (self.at_nodes, self._lifted_but_clock)
+        problem, own = self.problem, (self.on_mesh.at_nodes, self._lifted_but_clock)
         return Forcing(self.equations, problem.conditions, problem.clock, *own)
 
     @cached_property
@@ -136,26 +140,10 @@ class Workspace:
         return Renewal(self.equations, self.problem.clock)
 
     @cached_property
-    def invasion(self) -> Invasion:
-        """What the edges of fronts ask of the present mesh."""
-        return Invasion(self.equations, self.at_nodes)
-
-    @cached_property
     def profiles(self) -> Profiles:
-        """What the coefficients ask of it."""
+        """What the coefficients ask of the present mesh."""
         equations, own = self.equations, (self.problem.clock, self._lifted_but_clock)
         return Profiles(equations.coefficients, equations.volumes, *own)
-
-    @cached_property
-    def at_open_walls(self) -> np.ndarray:
-        """Marks the owned cells at a wall that can feed or drain an evolving scalar."""
-        equations, space = self.equations, self.equations.space
-        marks = np.zeros(space.node_set.total_size)
-        for i in filter(equations.evolves, equations.scalars):
-            marks[self.problem.of_field[i].constraint.nodes] = 1
-            for where, wall in equations.model.fields[equations.names[i]].walls.items():
-                marks[space.boundary_nodes(where)] += not isinstance(wall, Outflow)
-        return abs(self.error_indicator.indicator.at_centres(marks[: space.dof_dset.size])) > 1e-9
 
     @property
     def inputs(self) -> list[Parameter]:
@@ -198,17 +186,17 @@ class Workspace:
         """
         if not self._is_built():
             self._build()
-        self._drop(
-            "at_nodes", "forcing", "renewal", "invasion", "taped_stages"
-        )  # of the old fields
+        self._drop("forcing", "renewal", "taped_stages")  # of the old fields
         equations, results = self.equations, results or list(map(is_result, values))
-        self.fields = initial.as_fields(equations, values)
+        self.fields = initial.as_fields(equations, values, self.lineage.shelf)
         if self.lineage.is_refined:
             self.fields = [RefinedField(x.function_space(), x, x.name()) for x in self.fields]
+        self.on_mesh.at_nodes.follow(self.fields)
         for index, (field, is_ours) in enumerate(zip_longest(self.fields, results)):
             initial.check_values(equations, index, field, -math.inf if is_ours else 0.0)
         if adjust:
             adjust()
+        self.problem.set_time(t)
         self.origin, self.past = t, [State(t, given := self._field_values())]
         own = [i for i in equations.signals if not (results[i] or equations.evolves(i))]
         self.guesses = {i: given[equations.layout.places[i]].copy() for i in own}
@@ -298,12 +286,13 @@ class Workspace:
                 self.problem.set_conditions(self._conditions())
                 self._drop("forcing")
             self._drop("renewal")
-        if self._timed:
-            checks.check_terms(equations, self._timed, self.fields)
-        if must_copy or any(term.role == "epsilon" for term in self._timed):
+        if timed := self.on_mesh.timed:
+            checks.check_terms(equations, timed, self.fields)
+        if must_copy or any(term.role == "epsilon" for term in timed):
             checks.check_coefficients(equations)
             if equations.present_structure() != equations.structure:
                 self._build()
+                self.on_mesh.at_nodes.follow(self.fields)
         if edited or retuned:
             self._follow_change(edited)
             self._changes.accept()
@@ -327,6 +316,7 @@ class Workspace:
             RefinedField(space, name=old.name())
             for space, old in zip(self.equations.spaces, self.fields, strict=True)
         ]
+        self.on_mesh.at_nodes.follow(self.fields)
         self.commit(self.stages, past)
         if len(past) > 2:
             self.stages.recall(past)
@@ -368,16 +358,12 @@ class Workspace:
 
     @no_annotations
     def _build(self) -> None:
-        lineage, equations = self.lineage, self._on_root
-        make_room(lineage.mesh.comm, lineage.space.dim())
-        if lineage.is_refined or hasattr(self, "solver"):
-            equations = equations.rewritten(lineage.mesh, lineage.lift)
-        clock = lineage.lift(self.clock)
-        self.problem = Problem(equations, self._conditions(), clock, self.options.prefix)
+        self.on_mesh = self._kit.on_mesh(self.lineage, self._conditions())
+        self.problem = self.on_mesh.problem
         self.solver = StageSolver(self.problem, self.options, self._rtol, self.statistics)
+        self._kit.users.add(self.solver)
         self.stages = self._new_stages()
-        self._timed = checks.timed_terms(equations, self.problem.clock)
-        self._changes.add_mesh(lineage.mesh)
+        self._changes.add_mesh(self.lineage.mesh)
         self._drop(*(x for x, item in vars(Workspace).items() if isinstance(item, cached_property)))
 
     def _drop(self, *names: str) -> None:

@@ -1,5 +1,6 @@
 """Work that the ranks share."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
@@ -79,6 +80,23 @@ def sum_over_ranks(comm: MPI.Comm, values: ArrayLike) -> np.ndarray:
     return totals
 
 
+def summed(comm: MPI.Comm, numbers: list[float]) -> list[float]:
+    """The same for a few plain numbers, which on one rank costs nothing."""
+    return sum_over_ranks(comm, numbers).tolist() if comm.size > 1 else numbers
+
+
+def greatest_of_ranks(comm: MPI.Comm, number: float) -> float:
+    """The greatest that any rank has."""
+    return comm.allreduce(number, MPI.MAX) if comm.size > 1 else number
+
+
+def own_range(values: np.ndarray) -> tuple[float, float]:
+    """This rank's least and greatest entry, or NaN. NumPy's `min` takes five times as long."""
+    if not values.size:
+        return math.inf, -math.inf
+    return values.item(values.argmin()), values.item(values.argmax())
+
+
 def on_any_rank(comm: MPI.Comm, flag: object) -> bool:
     """Whether it is true on some rank."""
     return bool(comm.allreduce(bool(flag), MPI.LOR) if comm.size > 1 else flag)
@@ -86,8 +104,8 @@ def on_any_rank(comm: MPI.Comm, flag: object) -> bool:
 
 def greatest_size(comm: MPI.Comm, values: np.ndarray) -> float:
     """The greatest |entry| over all ranks; infinite if any is not finite."""
-    own = np.max(abs(values), initial=0.0)
-    return float(comm.allreduce(np.inf if np.isnan(own) else own, MPI.MAX))
+    low, high = own_range(abs(values) if np.iscomplexobj(values) else np.asarray(values))
+    return greatest_of_ranks(comm, math.inf if math.isnan(low) else float(max(-low, high, 0.0)))
 
 
 def gathered(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:

@@ -1,0 +1,57 @@
+"""Whether two models have the same equations, but for the numbers that are written in them."""
+
+from collections.abc import Hashable
+
+import firedrake as fd
+from ufl.classes import FixedIndex, MultiIndex, Terminal
+from ufl.core.expr import Expr
+
+from firedrake_ks.discretisation.coefficients import Coefficients
+from firedrake_ks.discretisation.equations import Equations
+
+Pairs = list[tuple[fd.Constant, fd.Constant]]
+
+
+def outline_of(equations: Equations) -> Hashable | None:
+    """All that decides the forms but the templates; `None` if a user's own class writes any."""
+    model, entries = equations.model, equations.coefficients.entries
+    items = model.fields.items()
+    walls = [(name, where, type(x)) for name, item in items for where, x in item.walls.items()]
+    writers = [type(equations.flux), type(model.symmetry), *(kind for *_, kind in walls)]
+    if not all(x.__module__.startswith(("firedrake_ks.", "builtins")) for x in writers):
+        return None  # its methods may read anything
+    kinds = [(name, type(item), model.title(name)) for name, item in items]
+    terms = [(term, *entry[1:]) for term, entry in entries.items()]
+    choices = type(model), equations.flux, model.boundary, model.symmetry, equations.structure
+    return equations.space, *choices, *kinds, *walls, *terms
+
+
+def paired_numbers(these: Coefficients, those: Coefficients) -> Pairs | None:
+    """Their `numbers` side by side, if those are all that their templates differ in.
+
+    They must have the same `outline_of`.
+    """
+    pairs: Pairs = []
+    there: dict[object, object] = dict(zip(these.stand_ins, those.stand_ins, strict=True))
+    back: dict[object, object] = {}
+
+    def is_same_index(this: object, that: object) -> bool:
+        if isinstance(this, FixedIndex) or isinstance(that, FixedIndex):
+            return this == that
+        return there.setdefault(this, that) == that and back.setdefault(that, this) == this
+
+    def is_alike(this: Expr, that: Expr) -> bool:
+        if type(this) is not type(that):
+            return False
+        if isinstance(this, MultiIndex):
+            return len(this) == len(that) and all(map(is_same_index, this, that))
+        if not isinstance(this, Terminal):
+            operands = this.ufl_operands, that.ufl_operands
+            return len(operands[0]) == len(operands[1]) and all(map(is_alike, *operands))
+        if this in these.numbers and that in those.numbers:
+            pairs.append((this, that))
+            return this.ufl_shape == that.ufl_shape
+        return bool(there.get(this, this) == that)
+
+    templates = these.templates.values(), those.templates.values()
+    return pairs if all(map(is_alike, *templates)) else None
