@@ -44,7 +44,7 @@ class ConsistentMass:
     """A full mass matrix, with the same methods."""
 
     def __init__(self, form: ufl.Form, prefix: str) -> None:
-        self.assembled = Assembled(form)
+        self.assembled = Assembled(form, is_plain=True)
         self._space = form.arguments()[0].function_space()
         self._product = Product(self._space)
         self._prefix = prefix

@@ -35,7 +35,7 @@ class Residual:
     ) -> None:
         first, *other = (form for form in (nonlinear, affine) if form is not None)
         self.form, self._fields = sum(other, first), fields
-        self.holds_mass = False
+        self.holds_mass = self._has_rate = False
         if is_best_cellwise(space := first.arguments()[0].function_space()):
             nonlinear, affine = self.form, None
             if mass is not None:
@@ -65,11 +65,13 @@ class Residual:
         """The owned entries at the fields' present values, in a new flat array."""
         if self._vector is None:
             return cast(_Affine, self._affine)().copy()
+        if self._has_rate:
+            self._rate.dat.data_wo[:], self._has_rate = 0, False
         entries = self._vector.assemble().ravel()
         return entries + self._affine() if self._affine else entries.copy()
 
     def added_to(self, load: np.ndarray) -> np.ndarray:
-        """That array, with those entries added."""
+        """That array, with those entries added, unless it `holds_mass`."""
         if self._vector is not None:
             load += self._vector.assemble().ravel()
         if self._affine is not None:
@@ -78,11 +80,8 @@ class Residual:
 
     def with_mass(self, rate: np.ndarray) -> np.ndarray:
         """Those entries plus M times the rate, if it `holds_mass`."""
-        self._rate.dat.data_wo[:] = rate
-        try:
-            return self()
-        finally:
-            self._rate.dat.data_wo[:] = 0
+        self._rate.dat.data_wo[:], self._has_rate = rate, True
+        return cast(Assembled, self._vector).assemble().copy()
 
 
 class _Affine:
