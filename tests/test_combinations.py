@@ -60,6 +60,7 @@ class Draw:
     limited: bool = False  # with a max_dt, and a least size
     sensing: bool = False  # a system has a convolution and a total
     coupled: bool = False  # by Newton's method, with one of Firedrake's preconditioners
+    reused: bool = False  # with what a stepper has built for other values of the Constants
 
 
 def posed(draw):
@@ -193,8 +194,21 @@ class Problem:
         return [self.bc]
 
     def stepper(self):
+        model = self.clock(self.mesh), self.model(self.mesh)
+        if not self.draw.reused:
+            return self.stepper_of(*model)
+        self.wave.assign(self.draw.wave / 2 + 0.01)
+        (decoy := self.stepper_of(*model)).run(KINK / 2)
+        built = decoy._work._kit
+        del decoy
+        self.wave.assign(self.draw.wave / 2)
+        stepper = self.stepper_of(self.t.assign(0), model[1])
+        assert stepper._work._kit is built
+        return stepper
+
+    def stepper_of(self, t, model):
         draw, mesh, is_explicit = self.draw, self.mesh, self.draw.scheme == "heun"
-        t, space = self.clock(mesh), fd.FunctionSpace(mesh, "CG", draw.degree)
+        space = fd.FunctionSpace(mesh, "CG", draw.degree)
         n, c = (SPACES[draw.space](space) for _ in range(2))
         for field, data in zip((n, c), self.exact(mesh, t), strict=True):
             # Firedrake cannot interpolate into a vector's component.
@@ -203,7 +217,7 @@ class Problem:
         steps = {"heun": 40 * draw.degree, "semi-implicit": 16}.get(draw.scheme, 4)
         tolerance = TOLERANCE / self.fineness**2  # so that a first-order scheme's steps shrink too
         return SCHEMES[draw.scheme](
-            self.model(mesh),
+            model,
             {"n": n, **self.others(mesh, t)} if draw.system else n,
             KINK / steps / self.fineness,
             signal=c,
@@ -276,7 +290,7 @@ def seeded(count):
 
 
 def pairs_in(draw):
-    return set(combinations(vars(draw).items(), 2))
+    return set(combinations((x for x in vars(draw).items() if x[0] != "reused"), 2))
 
 
 def drawn(count, known):
@@ -304,21 +318,22 @@ def name_of(draw):
 CHOSEN = [
     Draw("heun", "galerkin", parabolic=True, walls="dirichlet"),
     Draw("radau", clock="real", wave=True, refined=True),
+    Draw("radau", wave=True, refined=True, adaptive=True, switched=True, reused=True),
     Draw("bdf3", walls="set_value", space="restricted", wave=True, refined=True),
     Draw("bdf3", parabolic=True, walls="set_value", space="mixed", restarted=True),
     Draw("radau", walls="dirichlet", system=True, restarted=True),
     Draw("heun", "galerkin", walls="dirichlet", space="vector", system=True),
     Draw("radau", walls="dirichlet", system=True, degree=3, radial=True),
     Draw("bdf3", parabolic=True, wave=True, refined=True, restarted=True, degree=3),
-    Draw(refined=True, system=True, degree=3, radial=True),
+    Draw(refined=True, system=True, degree=3, radial=True, reused=True),
     Draw("bdf3", walls="dirichlet", restarted=True, switched=True, limited=True),
     Draw("radau", parabolic=True, clock="real", adaptive=True, switched=True),
     Draw("radau", walls="dirichlet", coupled=True),
     Draw(refined=True, adaptive=True, degree=3, coupled=True),
-    Draw("radau", system=True, sensing=True, restarted=True),
+    Draw("radau", system=True, sensing=True, restarted=True, reused=True),
     Draw("heun", "galerkin", walls="dirichlet", system=True, sensing=True),
     Draw(refined=True, system=True, sensing=True, degree=3, radial=True),
-    Draw(system=True, sensing=True, coupled=True),
+    Draw(system=True, sensing=True, coupled=True, reused=True),
 ]
 
 

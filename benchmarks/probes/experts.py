@@ -13,7 +13,6 @@ import numpy as np
 import contests
 import firedrake_ks as ks
 from contenders import scipy_lsoda
-from firedrake_ks.running.stepper import start_again
 from harness import Result
 
 _CASES = {1: contests.LINE, 2: contests.CONTESTS["pattern"]}  # by the dimension
@@ -39,23 +38,22 @@ def race(dimension: int, error: float, turns: int, choices: Mapping[str, Sequenc
 def overheads(dimension: int, cells: int, steps: int, turns: int) -> Result:
     """The CPU times of the pattern's parts at degree 5, with fixed steps."""
     case, sensitivity = _CASES[dimension], fd.Constant(_CASES[dimension].sensitivity)
-    model, data = contests.stated(case._replace(sensitivity=sensitivity), _mesh(dimension, cells))
     dt, rows = case.t_end / 100, []
-    for turn in range(turns + 1):
-        sensitivity.assign(case.sensitivity + 0.01 * turn)
-        gc.collect()
-        start = process_time()
-        stepper = ks.BDF(model, data, dt, order=2, degree=5)
-        stepper.run(dt)
-        built = process_time() - start
+    for _ in range(turns + 1):
+        problem = contests.stated(case._replace(sensitivity=sensitivity), _mesh(dimension, cells))
+        starts, stepper = [], None
+        for share in 0.99, 1.0:
+            sensitivity.assign(share * case.sensitivity)
+            del stepper
+            gc.collect()
+            start = process_time()
+            (stepper := ks.BDF(*problem, dt, order=2, degree=5)).run(dt)
+            starts.append(process_time() - start)
         stepper.run(10 * dt)
         start, sweeps = process_time(), stepper.statistics.iterations
         stepper.run((10 + steps) * dt)
         spent, sweeps = process_time() - start, stepper.statistics.iterations - sweeps
-        start = process_time()
-        start_again(stepper, 0.0, data, None)
-        stepper.run(dt)
-        rows.append([built, process_time() - start, spent / steps, spent / sweeps])
+        rows.append([*starts, spent / steps, spent / sweeps])
     medians = np.median(rows[1:], axis=0)  # the first turn compiles
     unknowns = sum(x.function_space().dim() for x in stepper.fields.values())
     names = "set_up", "again", "step", "sweep"
@@ -64,8 +62,7 @@ def overheads(dimension: int, cells: int, steps: int, turns: int) -> Result:
 
 def swept(count: int, rtol: float) -> Result:
     """The seconds for so many simulations on the line: in a loop, and in a `sweep` on all cores."""
-    case, sensitivity = _CASES[1], fd.Constant(_CASES[1].sensitivity)
-    problem = contests.stated(case._replace(sensitivity=sensitivity), _mesh(1, 8))
+    case, (sensitivity, problem) = _CASES[1], _with_constant(1, 8)
 
     def solve(chi: float) -> float:
         sensitivity.assign(chi)
@@ -91,23 +88,42 @@ def _collocation(dimension: int, modes: int, steps: int) -> Callable[[], Samples
     return lambda: (x, y, contests.series_at(series, case.side, x, y))
 
 
-def _stepper(dimension: int, size: Sequence, steps: int) -> Callable[[], Samples]:
+def _anew(dimension: int, cells: int) -> tuple:
+    return contests.stated(_CASES[dimension], _mesh(dimension, cells))
+
+
+def _again(dimension: int, cells: int) -> tuple:
+    """The same model and mesh each time, with another last digit in its sensitivity."""
+    sensitivity, problem = _with_constant(dimension, cells)
+    sensitivity.assign(np.nextafter(float(sensitivity), np.inf))
+    return problem
+
+
+@cache
+def _with_constant(dimension: int, cells: int) -> tuple[fd.Constant, tuple]:
+    case, sensitivity = _CASES[dimension], fd.Constant(_CASES[dimension].sensitivity)
+    mesh = _mesh(dimension, cells)
+    return sensitivity, contests.stated(case._replace(sensitivity=sensitivity), mesh)
+
+
+def _stepper(pose: Callable, dimension: int, size: Sequence, steps: int) -> Callable[[], Samples]:
     (degree, cells, order, rtol), case = size, _CASES[dimension]
-    problem = contests.stated(case, _mesh(dimension, cells))
+    problem = pose(dimension, cells)
     options = {"order": order, "degree": degree, "solver_parameters": {"snes_rtol": rtol}}
     stepper = ks.BDF(*problem, case.t_end / steps, **options)
     stepper.run(case.t_end)
     return partial(_sampled, stepper.density)
 
 
-def _simulate(dimension: int, cells: int, rtol: float) -> Callable[[], Samples]:
-    case = _CASES[dimension]
-    solution = ks.simulate(*contests.stated(case, _mesh(dimension, cells)), case.t_end, rtol)
+def _simulate(pose: Callable, dimension: int, cells: int, rtol: float) -> Callable[[], Samples]:
+    solution = ks.simulate(*pose(dimension, cells), _CASES[dimension].t_end, rtol)
     return partial(_sampled, solution.fields["n"])
 
 
-# Each solves from nothing, with its mesh, and returns what samples the answer off the clock.
-_SOLVERS = {"lsoda": _lsoda, "collocation": _collocation, "BDF": _stepper, "simulate": _simulate}
+# Each returns what samples the answer off the clock.
+_SOLVERS: dict[str, Callable] = {"lsoda": _lsoda, "collocation": _collocation}
+for _name, _solve in ("BDF", _stepper), ("simulate", _simulate):
+    _SOLVERS |= {_name: partial(_solve, _anew), f"{_name} again": partial(_solve, _again)}
 
 
 def _mesh(dimension: int, cells: int) -> fd.MeshGeometry:
@@ -151,6 +167,8 @@ def _least_effort(
 
 
 def _seconds(run: Callable, *arguments: Any) -> float:
+    """Those of a second run, which follows its like and not another solver."""
+    run(*arguments)
     start = process_time()
     run(*arguments)
     return process_time() - start

@@ -1,7 +1,5 @@
 """Whether two models have the same equations, but for the numbers that are written in them."""
 
-from collections.abc import Hashable
-
 import firedrake as fd
 from ufl.classes import FixedIndex, MultiIndex, Terminal
 from ufl.core.expr import Expr
@@ -12,7 +10,7 @@ from firedrake_ks.discretisation.equations import Equations
 Pairs = list[tuple[fd.Constant, fd.Constant]]
 
 
-def outline_of(equations: Equations) -> Hashable | None:
+def outline_of(equations: Equations) -> tuple | None:
     """All that decides the forms but the templates; `None` if a user's own class writes any."""
     model, entries = equations.model, equations.coefficients.entries
     items = model.fields.items()

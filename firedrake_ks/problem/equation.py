@@ -165,9 +165,10 @@ class FieldEquation:
     def _residual(self) -> Residual:
         fields = self._fields
         form = self._equations.spatial_form(self.index, fields, self._test)
-        mass = partial(self._equations.mass_form, self.index, w=self._test)
-        parts = (None, form) if self.is_affine else (form, None)
-        return Residual(fields, *parts, mass if self._equations.evolves(self.index) else None)
+        of_rate = partial(self._equations.mass_form, self.index, w=self._test)
+        mass = of_rate if self._equations.evolves(self.index) else None
+        nonlinear, affine = (None, form) if self.is_affine else (form, None)
+        return Residual(fields, nonlinear, affine, mass)
 
     def _mass(self, prefix: str) -> LumpedMass | ConsistentMass:
         equations = self._equations

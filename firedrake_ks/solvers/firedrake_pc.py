@@ -24,7 +24,7 @@ class FiredrakeSolver:
     """Solves with the sparse part of a system's derivative, taken at the system's last stage."""
 
     def __init__(self, options: Options, name: str) -> None:
-        self._prefix = f"{options.prefix}{name}firedrake_"
+        self._options, self._prefix = options, f"{options.prefix}{name}firedrake_"
         self._parameters = {"ksp_max_it": _MOST_ITERATIONS} | options.handed_over(name)
         self._solver: fd.LinearVariationalSolver | None = None
 
@@ -56,7 +56,8 @@ class FiredrakeSolver:
         load(self._load.subfunctions, right * is_free)
         self._solution.zero()
         try:
-            self._solver.solve()
+            with self._options.left_as_they_are():
+                self._solver.solve()
         except ConvergenceError:
             self._solver = None  # its factors would not recover
             return np.full_like(right, np.nan)

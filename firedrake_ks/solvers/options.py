@@ -58,8 +58,7 @@ class Options:
     def tunes_linear_solvers(self) -> bool:
         """Whether any option may have changed what a linear solve does."""
         harmless = ("strategy", "picard_", "fallback_", "adjoint_", "tangent_")
-        # Firedrake's preconditioners leave their own defaults behind, under the prefix they get.
-        names = (x for x in self.given | self._in_database() if "firedrake_" not in x)
+        names = self.given | self._in_database()
         return any("snes_" not in name and not name.startswith(harmless) for name in names)
 
     def wants_firedrake(self, name: str) -> bool:
@@ -131,6 +130,16 @@ class Options:
                 if name in self._unchecked and database.used(name):
                     self._unchecked.remove(name)
                 database.delValue(name)
+
+    @contextmanager
+    def left_as_they_are(self) -> Iterator[None]:
+        """Take out what Firedrake's preconditioners add in a `with` block, and leave behind."""
+        before = self._in_database()
+        try:
+            yield
+        finally:
+            for name in self._in_database().keys() - before.keys():
+                self._database.delValue(name)
 
     def warn_of_unused(self) -> None:
         """Name, once, the parameters that no solver has read."""

@@ -1,7 +1,7 @@
 """The steady equations with one more unknown and equation for each freedom that they leave."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,8 @@ from firedrake_ks.problem.partials import Parameter
 from firedrake_ks.solvers.coupled import CoupledSystem
 from firedrake_ks.steady.place import Place
 from firedrake_ks.support.parallel import Stacking, greatest_size, sum_over_ranks
+
+NOTHING = np.empty(0)
 
 
 class Border(NamedTuple):
@@ -18,13 +20,13 @@ class Border(NamedTuple):
     q. In a border with no `row`, μ stands for row · u.
 
     Attributes:
-        column: An array, or `None`; and likewise `row`.
+        column: It may be `NOTHING`, and so may `row`.
         name: That of the number in a `Place` which μ is, if any. `span` is about its size.
         constant: That which μ stands for in the model, if any does. Then the column is ∂F/∂μ.
     """
 
-    column: Any = None
-    row: Any = None
+    column: np.ndarray = NOTHING
+    row: np.ndarray = NOTHING
     target: float = 0.0
     by_parameter: float = 0.0
     by_second: float = 0.0
@@ -79,7 +81,7 @@ class BorderedSystem:
         layout, terms = self.problem.layout, self.inner.term_sizes(sizes)
         extra = np.array([border.span or 1.0 for border in self._borders])
         for k, border in enumerate(self._borders):
-            if border.column is not None:
+            if border.column is not NOTHING:
                 peaks = np.array(
                     [greatest_size(self._comm, x) for x in layout.split(border.column)]
                 )
@@ -94,8 +96,8 @@ class BorderedSystem:
         own, extra = self._taken(z)
         rows, values = self.inner.residual(own), self.inner.stages(own)[0]
         for border, factor in zip(self._borders, extra, strict=True):
-            rows += 0.0 if border.column is None else factor * border.column
-        sums = [0.0 if border.row is None else border.row @ values for border in self._borders]
+            rows += 0.0 if border.column is NOTHING else factor * border.column
+        sums = [0.0 if border.row is NOTHING else border.row @ values for border in self._borders]
         gaps = sum_over_ranks(self._comm, sums) + self._corner() @ extra
         return self.joined(rows, gaps - [border.target for border in self._borders])
 
@@ -116,8 +118,8 @@ class BorderedSystem:
         rows, sums = self.inner.apply(own, transposed), []
         for border, factor in zip(borders, extra, strict=True):
             column, row = border[:2][:: -1 if transposed else 1]
-            rows += 0.0 if column is None else factor * column
-            sums.append(0.0 if row is None else row @ own)
+            rows += 0.0 if column is NOTHING else factor * column
+            sums.append(0.0 if row is NOTHING else row @ own)
         corner = self._corner().T if transposed else self._corner()
         return self.joined(rows, sum_over_ranks(self._comm, sums) + corner @ extra)
 
@@ -133,7 +135,7 @@ class BorderedSystem:
     def entries(self) -> Iterator[np.ndarray]:
         yield from self.inner.entries()
         for border in self._with_columns():
-            yield from (np.zeros(self._size) if x is None else x for x in border[:2])
+            yield from (np.zeros(self._size) if x is NOTHING else x for x in border[:2])
         yield self._corner()[:, : self._own].ravel()
 
     def _with_columns(self) -> list[Border]:
@@ -150,7 +152,7 @@ class BorderedSystem:
         return own, extra
 
     def _corner(self) -> np.ndarray:
-        corner = np.diag([float(border.row is None) for border in self._borders])
+        corner = np.diag([float(border.row is NOTHING) for border in self._borders])
         corner[:, -1] = [border.by_parameter for border in self._borders]
         if "second" in self.names:
             corner[:, self.names.index("second")] = [border.by_second for border in self._borders]

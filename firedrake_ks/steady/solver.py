@@ -13,10 +13,10 @@ from firedrake_ks.problem.assembly import Assembled
 from firedrake_ks.problem.conservation import conserved_sums
 from firedrake_ks.problem.motions import free_motions, motion_loads
 from firedrake_ks.solvers.coupled import CoupledSystem, Solve
-from firedrake_ks.solvers.coupled_linear import CoupledSolver
 from firedrake_ks.solvers.defaults import DIRECT, linear_options
 from firedrake_ks.solvers.options import Options
-from firedrake_ks.steady.bordered import Border, BorderedSystem
+from firedrake_ks.steady.bordered import NOTHING, Border, BorderedSystem
+from firedrake_ks.steady.linearised import SOLVED, Linearised
 from firedrake_ks.steady.newton import SteadyNewton, pivoting
 from firedrake_ks.steady.place import Place
 from firedrake_ks.steady.start import Start
@@ -25,7 +25,6 @@ from firedrake_ks.support import arguments
 from firedrake_ks.support.errors import SolveError
 from firedrake_ks.support.parallel import greatest_size, sum_over_ranks
 
-_SOLVED = 1e-11  # the backward error that a linear solve may leave
 _PARAMETERS = "parameter", "second"
 DIP = 1e-3  # of a density's peak: one that is deeper below zero is no density
 _ROUGH_DIP = 0.1  # the same, in a step toward a steady state
@@ -43,41 +42,6 @@ class NegativeDensity(SolveError):
     def __init__(self, message: str, field: int) -> None:
         super().__init__(message)
         self.field = field
-
-
-class Linearised:
-    """Solves with a system's derivative, by the first of these solvers' KSPs that passes the audit.
-
-    One that fails is taken off the list, unless it is the last. Use it within `options.inserted`.
-    """
-
-    def __init__(
-        self, system: BorderedSystem, scale: np.ndarray, newtons: list[SteadyNewton]
-    ) -> None:
-        self.system, self._scale, self._newtons = system, scale, newtons
-        self._factorise()
-
-    @property
-    def linear(self) -> CoupledSolver:
-        """The one in use."""
-        return self._newtons[0].linear
-
-    def solve(self, load: np.ndarray) -> np.ndarray:
-        """The values for this load, which changes no border's equation."""
-        try:
-            return self.linear.solve(self.system.joined(load, 0 * self.system.last), _SOLVED)[
-                : len(load)
-            ]
-        except SolveError:
-            if len(self._newtons) == 1:
-                raise
-        del self._newtons[0]
-        self._factorise()
-        return self.solve(load)
-
-    def _factorise(self) -> None:
-        self._newtons[0].set_up(self.system, self._scale)
-        self.linear.factorise()
 
 
 class SteadySolver:
@@ -203,7 +167,7 @@ class SteadySolver:
         system, linear = self._system, self._newton.linear
         right = system.joined(np.zeros(self.problem.layout.size), system.last)
         with self.options.inserted(linear.defaults):
-            values, extra = system.split(linear.solve(right, _SOLVED))
+            values, extra = system.split(linear.solve(right, SOLVED))
         return Place(values, **system.numbers(extra))
 
     def linearised(self, place: Place, shift: float) -> Linearised:
@@ -277,7 +241,7 @@ class SteadySolver:
             target = self.start.dot(x.values, guess.values)
             target += x.parameter * guess.parameter + x.second * guess.second
             own = name, self.constants.get(name), self.spans[name]
-            planes.append(Border(None, x.values, target, x.parameter, x.second, *own))
+            planes.append(Border(NOTHING, x.values, target, x.parameter, x.second, *own))
         return planes
 
     def _bordered(

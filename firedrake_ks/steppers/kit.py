@@ -95,7 +95,8 @@ class Kit:
         """One for these equations, with the user's clock or else one of its own."""
         shelf, outline = shelf_of(equations.mesh), outline_of(equations)
         is_reusable &= outline is not None and shelf.has_room_for(equations.space.dim())
-        kits = (is_reusable and shelf.get(key := (cls, outline, prefix, clock))) or []
+        key = "kits", outline, prefix, clock
+        kits = (shelf.get(key) or []) if is_reusable else []
         for kit in kits:
             if kit.takes_over(equations):
                 return kit
