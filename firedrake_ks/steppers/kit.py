@@ -110,10 +110,14 @@ class Kit:
         if self.users or not self.is_reusable:
             return False
         pairs = paired_numbers(self.equations.coefficients, equations.coefficients)
-        if pairs is None or self._of_functions() != self._known:
+        if pairs is None:
             return False
         for own, given in pairs:
             own.dat.data[...] = given.dat.data_ro
+        for item, now, then in zip(self._functions, self._of_functions(), self._known, strict=True):
+            if now != then:  # write access, so that what was assembled from it goes stale
+                item.dat.data  # noqa: B018
+        self._known = self._of_functions()
         return True
 
     def on_mesh(self, lineage: Lineage, conditions: Sequence[Condition]) -> OnMesh:
