@@ -21,11 +21,11 @@ def timed(
     """A fit from each of a case's guesses. A `table` has real measurements."""
     kind = getattr(cases, case)
     chosen = kind.measured(table) if table else kind()
-    problem, observations, fits = chosen.problem(), chosen.observations, []
+    observations, fits = chosen.observations, []
     if not quick:
-        _fit(problem, observations, chosen.truth)  # compiles the kernels
+        _fit(chosen.problem(), observations, chosen.truth)  # compiles the kernels
     for guess in chosen.guesses[: 1 if quick else None]:
-        start = perf_counter()
+        problem, start = chosen.problem(), perf_counter()  # on a new mesh, with nothing built
         fit = _fit(problem, observations, guess)
         found = {"seconds": perf_counter() - start, "solver_error": fit.solver_error}
         found |= {"guess": guess, "values": dict(fit.values), "errors": dict(fit.errors)}
