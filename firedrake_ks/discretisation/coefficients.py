@@ -43,6 +43,7 @@ from firedrake_ks.discretisation.kernels import Kernel, kernel_of
 from firedrake_ks.discretisation.provenance import with_coordinates_of
 from firedrake_ks.discretisation.ranges import formula_range
 from firedrake_ks.discretisation.simplex import lumped_ds
+from firedrake_ks.discretisation.timetable import with_own_tables
 from firedrake_ks.models.fields import Entry, Species
 from firedrake_ks.models.fluid import Fluid
 from firedrake_ks.models.system import System, Term
@@ -71,7 +72,7 @@ class Coefficients:
 
     Attributes:
         entries: Each as it was given.
-        templates: Each as UFL in `stand_ins`, with a Constant for every number.
+        templates: Each as UFL in `stand_ins`, with a Constant for every number and table.
         numbers: Those Constants, which nothing else holds.
     """
 
@@ -257,7 +258,7 @@ class Coefficients:
             raise error
         if self._fields_in(value) and not entry.may_hold_fields:
             raise ValueError(f"{label} must not depend on the fields; give it in x and t alone")
-        value = with_constants(self._with_finite_slopes(value))
+        value = with_own_tables(with_constants(self._with_finite_slopes(value)))
         self.numbers.update(x for x in terminals(value) - given if isinstance(x, fd.Constant))
         return value
 

@@ -24,7 +24,7 @@ from firedrake_ks.support.internals import IndexedLess
 __all__ = ["timetable"]
 
 # The columns. From START until END, the table gives VALUE + SLOPE (t − ANCHOR).
-_START, _END, _ANCHOR, _VALUE, _SLOPE, _ONE = range(6)
+_START, _END, _ANCHOR, _VALUE, _SLOPE, _ONE, _ZERO = range(7)
 _NEVER = 1e300  # kernels are compiled on the promise that no number is infinite
 _MOST_SYMBOLS = 200  # each is a loop and two arguments of every kernel that holds the table
 
@@ -126,6 +126,13 @@ def tables_in(expression: Expr) -> list[Expr]:
     return sorted(found, key=lambda formula: [item.count() for item in inputs(formula)])
 
 
+def with_own_tables(expression: Expr) -> Expr:
+    """The same expression, with a copy of each table's Constant."""
+    tables = [x for formula in tables_in(expression) for x in inputs(formula) if x.ufl_shape]
+    copies = {table: fd.Constant(table.dat.data_ro) for table in tables}
+    return ufl.replace(expression, copies) if copies else expression
+
+
 def _reads_table(total: IndexSum) -> bool:
     summand = total.ufl_operands[0]
     return isinstance(summand, ufl.classes.Conditional) and isinstance(
@@ -134,7 +141,7 @@ def _reads_table(total: IndexSum) -> bool:
 
 
 def _formula(t: Expr, times: np.ndarray, values: np.ndarray, between: str) -> Expr:
-    pieces = np.zeros((len(times) + 1, 6))
+    pieces = np.zeros((len(times) + 1, 7))
     pieces[:, _ONE] = 1
     pieces[:, _START], pieces[:, _END] = [-_NEVER, *times], [*times, _NEVER]
     anchors = np.array([0, *range(len(times))])
@@ -149,8 +156,9 @@ def _formula(t: Expr, times: np.ndarray, values: np.ndarray, between: str) -> Ex
     # Naming the last row tells tables of two lengths apart in Firedrake's cache of kernels, which
     # does not look at a Constant's shape.
     now = t * table[len(times), _ONE]
-    until_end = ufl.conditional(IndexedLess(now, table[i, _END]), line, 0 * line)
-    within = ufl.conditional(IndexedLess(now, table[i, _START]), 0 * line, until_end)
+    zero = table[i, _ZERO]  # UFL's own would put the index's serial number into that cache's key
+    until_end = ufl.conditional(IndexedLess(now, table[i, _END]), line, zero)
+    within = ufl.conditional(IndexedLess(now, table[i, _START]), zero, until_end)
     return IndexSum(within, MultiIndex((i,)))
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from functools import partial
-from itertools import zip_longest
+from itertools import islice, zip_longest
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -11,7 +11,9 @@ import firedrake as fd
 import numpy as np
 import ufl
 from pyadjoint import annotate_tape
+from ufl.classes import BaseFormOperator
 from ufl.core.expr import Expr
+from ufl.corealg.traversal import pre_traversal
 from ufl.domain import extract_domains
 
 from firedrake_ks.adaptivity.lineage import Lineage
@@ -30,6 +32,7 @@ from firedrake_ks.discretisation.expressions import (
     interpolable,
     magnitude,
     with_components,
+    with_constants,
 )
 from firedrake_ks.discretisation.provenance import descends, with_coordinates_of
 from firedrake_ks.discretisation.shelf import Shelf
@@ -42,6 +45,7 @@ from firedrake_ks.models.values import VECTOR, as_expression
 from firedrake_ks.support.arguments import is_global
 
 _DIP = 0.25  # of the peak: a jump leaves ripples of up to a fifth of it
+_LONGEST = 500  # parts of a formula whose numbers become Constants, each an argument of its kernel
 
 
 class InitialData(NamedTuple):
@@ -125,6 +129,13 @@ def _by_name(model: System, density: Any, signal: Any, refined: bool) -> dict[st
     else:
         given = {species[0]: density}
         if not (refined or len(species) > 1 or isinstance(density, Real) or _is_image(density)):
+            if isinstance(density, Expr) and not isinstance(
+                density, fd.Function | BaseFormOperator
+            ):
+                raise TypeError(
+                    f"{model.title(species[0])} must be a Function where it stands alone, as it is "
+                    f"updated in place; give a formula in a dict, as {{{species[0]!r}: ...}}"
+                )
             require_lagrange(model.title(species[0]), density)
     if signal is not None:
         if not signals or signals[0] in given:
@@ -186,6 +197,8 @@ def as_fields(equations: Equations, values: Sequence[Any], shelf: Shelf) -> list
 
 def _filled(field: fd.Function, formula: Expr, volumes: Volumes, is_scalar: bool) -> np.ndarray:
     """Give the field the formula's values, and return a copy of those."""
+    if next(islice(pre_traversal(formula), _LONGEST, None), None) is None:
+        formula = with_constants(formula)
     field.interpolate(interpolable(formula))
     if is_scalar and any(map(_jumps_between_cells, inputs(formula))):
         _keep_amount(field, formula, volumes)

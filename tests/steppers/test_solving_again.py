@@ -71,6 +71,39 @@ def test_other_constants_and_other_numbers_build_no_form_and_get_their_own_answe
     assert third == same(alone(pattern(3.6, rate=1.6), **options))
 
 
+def test_a_timetable_and_a_kernel_that_are_made_anew_build_no_form_and_spoil_no_earlier_one():
+    def model(feed, reach):
+        cells = ks.Species(0.25, {"near": 0.5}, lambda n: feed * n)
+        return ks.System({"n": cells, "near": ks.Convolution("n", lambda r: fd.exp(-r / reach))})
+
+    def grown(model, mesh):
+        return solved(model, {"n": data_on(mesh)["n"]}, t=t.assign(0), degree=1)
+
+    t, mesh = fd.Constant(0.0), line()
+    first = model(ks.timetable(t, [0.2, 0.5], [0.3, 0.7]), 0.4)
+    second = model(ks.timetable(t, [0.3, 0.7], [0.9, 0.2]), 0.6)
+    before = grown(first, mesh)
+    with counting_forms() as forms:
+        found, after = grown(second, mesh), grown(first, mesh)
+    assert not forms
+    assert after == same(before) and found == same(grown(second, line()))
+    assert abs(found[:9] - before[:9]).min() > 1e-3
+
+
+def test_other_numbers_in_data_and_in_a_new_timetable_need_no_other_kernel(monkeypatch):
+    def noted(field, formula):
+        kernels.append((formula * fd.dx).signature())
+        return interpolate(field, formula)
+
+    kernels, interpolate, t = [], fd.Function.interpolate, fd.Constant(0.0)
+    monkeypatch.setattr(fd.Function, "interpolate", noted)
+    for a in 0.6, 0.7:
+        (x,) = fd.SpatialCoordinate(mesh := line())
+        ks.BDF(pattern(), {"n": 1 + a * fd.exp(-x * x), "c": 1}, 0.1)
+        kernels.append((ks.timetable(t, [0.2, a], [0.3, a]) * fd.dx(mesh)).signature())
+    assert len(kernels) == 4 and kernels[:2] == kernels[2:]
+
+
 def test_a_simulation_is_repeated_with_no_new_form_or_mesh():
     data, chi = data_on(line()), fd.Constant(3.5)
     first = ks.simulate(pattern(chi), data, 1.0, 1e-3)
