@@ -32,9 +32,8 @@ def paired_numbers(these: Coefficients, those: Coefficients) -> Pairs | None:
     pairs: Pairs = []
     there: dict[object, object] = dict(zip(these.stand_ins, those.stand_ins, strict=True))
     # The variable of a convolution's kernel has no value of its own.
-    there |= {
-        x: those.templates[term] for term, x in these.templates.items() if term.role == "distance"
-    }
+    for term in (x for x in these.templates if x.role == "distance"):
+        there[these.templates[term]] = those.templates[term]
     back: dict[object, object] = {}
 
     def is_same_index(this: object, that: object) -> bool:

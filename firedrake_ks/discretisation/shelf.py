@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import firedrake as fd
 from ufl.core.expr import Expr
 
-from firedrake_ks.discretisation.expressions import contents, inputs
+from firedrake_ks.discretisation.expressions import contents, inputs, symbolic_operators
 
 Item = TypeVar("Item")
 
@@ -55,7 +55,8 @@ class Shelf:
         formulas: Sequence[Expr] = (),
     ) -> Item:
         """What `make` gives for this key and space, and for the formulas' present values."""
-        if not self.has_room_for(space.dim()):
+        # An external operator may change with no sign of it in its operands.
+        if not self.has_room_for(space.dim()) or any(map(symbolic_operators, formulas)):
             return make()
         key, values = (key, space, *formulas), list(map(contents, inputs(*formulas)))
         if (entry := self.get(key)) is None or entry[1] != values:

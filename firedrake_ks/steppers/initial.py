@@ -11,7 +11,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 from pyadjoint import annotate_tape
-from ufl.classes import BaseFormOperator
+from ufl.classes import BaseFormOperator, Operator
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import pre_traversal
 from ufl.domain import extract_domains
@@ -129,9 +129,7 @@ def _by_name(model: System, density: Any, signal: Any, refined: bool) -> dict[st
     else:
         given = {species[0]: density}
         if not (refined or len(species) > 1 or isinstance(density, Real) or _is_image(density)):
-            if isinstance(density, Expr) and not isinstance(
-                density, fd.Function | BaseFormOperator
-            ):
+            if isinstance(density, Operator) and not isinstance(density, BaseFormOperator):
                 raise TypeError(
                     f"{model.title(species[0])} must be a Function where it stands alone, as it is "
                     f"updated in place; give a formula in a dict, as {{{species[0]!r}: ...}}"
