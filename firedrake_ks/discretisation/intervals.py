@@ -16,6 +16,7 @@ from scipy import special
 from ufl import classes as nodes
 from ufl.algorithms import expand_derivatives, expand_indices, strip_variables
 from ufl.core.expr import Expr
+from ufl.corealg.traversal import unique_pre_traversal
 
 from firedrake_ks.discretisation.timetable import table_of, tables_in
 from firedrake_ks.support.arguments import is_global
@@ -34,7 +35,10 @@ class Interval(NamedTuple):
 
 def components(expression: Expr) -> list[Expr]:
     """Each entry of a scalar, a vector or a matrix, written in operations on scalars."""
-    expression = strip_variables(expand_derivatives(ufl.as_ufl(expression)))
+    expression = ufl.as_ufl(expression)
+    if _is_scalar_throughout(expression):  # UFL takes milliseconds to find nothing to do
+        return [expression]
+    expression = strip_variables(expand_derivatives(expression))
     # A timetable stays whole. Written out, it would be a sum with a term for each of its rows.
     tables = {x: fd.Constant(0.0) for x in tables_in(expression)}
     expression, shape = (
@@ -46,6 +50,14 @@ def components(expression: Expr) -> list[Expr]:
         [ufl.replace(x, dict(zip(tables.values(), tables, strict=True))) for x in parts]
         if tables
         else parts
+    )
+
+
+def _is_scalar_throughout(expression: Expr) -> bool:
+    plain = nodes.ScalarValue, nodes.Coefficient, fd.Constant
+    return all(
+        type(x) in _OPERATIONS or (isinstance(x, plain) and not x.ufl_shape)
+        for x in unique_pre_traversal(expression)
     )
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
-from scipy import linalg, stats
+from scipy import linalg, special
 
 from firedrake_ks.models.system import System
 from firedrake_ks.running.engine import TANGENT_SLACK
@@ -203,7 +203,7 @@ def _slopes(
     """The growth's, their errors, and any doubt. `of_steps` is the sum of the steps' errors."""
     ends = np.linspace(times[0] + _TRANSIENT * (times[-1] - times[0]), times[-1], _BLOCKS + 1)
     rates = np.diff([np.interp(ends, times, x) for x in growth.T]) / np.diff(ends)
-    factor = stats.t.ppf((1 + _CONFIDENCE) / 2, _BLOCKS - 1) / np.sqrt(_BLOCKS)
+    factor = special.stdtrit(_BLOCKS - 1, (1 + _CONFIDENCE) / 2) / np.sqrt(_BLOCKS)
     span, exponents = ends[-1] - ends[0], rates.mean(axis=1)
     # On an orbit the growth swings about its line, and the blocks may all meet it at one phase.
     late = times >= ends[0]
@@ -215,7 +215,7 @@ def _slopes(
     errors = np.max([factor * rates.std(axis=1, ddof=1), swings, creeps], axis=0) + in_steps
     early, later = np.split(rates, 2, axis=1)
     scatter = np.sqrt((early.var(axis=1, ddof=1) + later.var(axis=1, ddof=1)) / (_BLOCKS // 2))
-    allowed = stats.t.ppf(1 - _UNSETTLED / 2, _BLOCKS - 2) * scatter + in_steps
+    allowed = special.stdtrit(_BLOCKS - 2, 1 - _UNSETTLED / 2) * scatter + in_steps
     has_drifted = abs(early.mean(axis=1) - later.mean(axis=1)) > allowed
     reason = "the run's two halves disagree, so it has not settled; go on from its fields"
     return exponents, errors, reason if has_drifted.any() else ""
