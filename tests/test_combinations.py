@@ -5,6 +5,7 @@ linear in space too, and then every combination must find it to the solver's tol
 wave, the error must be small, and fall with the cells and the step.
 """
 
+import gc
 import tempfile
 import warnings
 from contextlib import nullcontext
@@ -201,6 +202,7 @@ class Problem:
         (decoy := self.stepper_of(*model)).run(KINK / 2)
         built = decoy._work._kit
         del decoy
+        gc.collect()  # compiling leaves cycles of frames, which hold it
         self.wave.assign(self.draw.wave / 2)
         stepper = self.stepper_of(self.t.assign(0), model[1])
         assert stepper._work._kit is built

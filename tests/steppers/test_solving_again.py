@@ -47,6 +47,7 @@ def same(values):
 
 @contextmanager
 def counting_forms():
+    gc.collect()  # compiling leaves cycles of frames, which hold the stepper that asked for it
     made, original = [], ufl.Form.__init__
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(ufl.Form, "__init__", lambda *given: made.append(original(*given)))
@@ -106,12 +107,12 @@ def test_other_numbers_in_data_and_in_a_new_timetable_need_no_other_kernel(monke
 
 def test_a_simulation_is_repeated_with_no_new_form_or_mesh():
     data, chi = data_on(line()), fd.Constant(3.5)
+    fresh = ks.simulate(pattern(3.501), data_on(line()), 1.0, 1e-3)  # this one compiles
     first = ks.simulate(pattern(chi), data, 1.0, 1e-3)
     with counting_forms() as forms:
         second = ks.simulate(pattern(chi.assign(3.501)), data, 1.0, 1e-3)
     assert not forms
     assert second.fields["n"].function_space().mesh() is first.fields["n"].function_space().mesh()
-    fresh = ks.simulate(pattern(3.501), data_on(line()), 1.0, 1e-3)
     assert second.fields["n"].dat.data_ro == same(fresh.fields["n"].dat.data_ro)
     assert abs(first.fields["n"].dat.data_ro - fresh.fields["n"].dat.data_ro).max() > 1e-5
 

@@ -202,7 +202,9 @@ def rates(model, data, dt):
     # The data do not fit the walls. By then the layer that this starts is wide enough for the mesh.
     history = stepper.run(100 * dt, snapshots=dt * np.arange(98, 101))
     before, now, after = (x.fields for x in history.snapshots)
-    assert free_energy(model, history.snapshots[1]) == pytest.approx(history.free_energy[-2], abs=0)
+    # Not to the last digit: a run tabulates the entropy over the densities that it began with.
+    recorded = pytest.approx(history.free_energy[-2], rel=1e-14, abs=0)
+    assert free_energy(model, history.snapshots[1]) == recorded
     slope = (history.free_energy[-1] - history.free_energy[-3]) / (2 * dt)
     return slope, now, {name: (after[name] - before[name]) / (2 * dt) for name in now}
 
