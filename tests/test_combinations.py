@@ -199,10 +199,11 @@ class Problem:
         if not self.draw.reused:
             return self.stepper_of(*model)
         self.wave.assign(self.draw.wave / 2 + 0.01)
-        (decoy := self.stepper_of(*model)).run(KINK / 2)
-        built = decoy._work._kit
-        del decoy
-        gc.collect()  # compiling leaves cycles of frames, which hold it
+        for _ in range(2):  # the first may compile, and the compiler's frames then hold it
+            (decoy := self.stepper_of(self.t.assign(0), model[1])).run(KINK / 2)
+            built = decoy._work._kit
+            del decoy
+            gc.collect()
         self.wave.assign(self.draw.wave / 2)
         stepper = self.stepper_of(self.t.assign(0), model[1])
         assert stepper._work._kit is built

@@ -1,7 +1,9 @@
 """Whether two models have the same equations, but for the numbers that are written in them."""
 
+from collections.abc import Collection
+
 import firedrake as fd
-from ufl.classes import FixedIndex, MultiIndex, Terminal
+from ufl.classes import FixedIndex, MultiIndex, Product, Sum, Terminal
 from ufl.core.expr import Expr
 
 from firedrake_ks.discretisation.coefficients import Coefficients
@@ -46,13 +48,24 @@ def paired_numbers(these: Coefficients, those: Coefficients) -> Pairs | None:
             return False
         if isinstance(this, MultiIndex):
             return len(this) == len(that) and all(map(is_same_index, this, that))
+        if isinstance(this, Sum | Product):  # UFL orders these by values and serial numbers
+            return any(are_alike(this.ufl_operands, that.ufl_operands[::way]) for way in (1, -1))
         if not isinstance(this, Terminal):
-            operands = this.ufl_operands, that.ufl_operands
-            return len(operands[0]) == len(operands[1]) and all(map(is_alike, *operands))
+            return are_alike(this.ufl_operands, that.ufl_operands)
         if this in these.numbers and that in those.numbers:
             pairs.append((this, that))
             return this.ufl_shape == that.ufl_shape
         return bool(there.get(this, this) == that)
 
-    templates = these.templates.values(), those.templates.values()
-    return pairs if all(map(is_alike, *templates)) else None
+    def are_alike(ours: Collection[Expr], theirs: Collection[Expr]) -> bool:
+        """If they are not, forget what was paired on the way."""
+        counts = len(pairs), len(there), len(back)
+        if len(ours) == len(theirs) and all(map(is_alike, ours, theirs)):
+            return True
+        del pairs[counts[0] :]
+        for known, count in zip((there, back), counts[1:], strict=True):
+            while len(known) > count:
+                known.popitem()
+        return False
+
+    return pairs if are_alike(these.templates.values(), those.templates.values()) else None

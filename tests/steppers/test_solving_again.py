@@ -59,6 +59,7 @@ def counting_forms():
 )
 def test_other_constants_and_other_numbers_build_no_form_and_get_their_own_answer(options):
     data, chi = data_on(line()), fd.Constant(3.5)
+    wanted = alone(pattern(3.6), **options)  # this one compiles
     with counting_forms() as forms:
         first = solved(pattern(chi), data, **options)
     assert forms
@@ -68,7 +69,7 @@ def test_other_constants_and_other_numbers_build_no_form_and_get_their_own_answe
         third = solved(pattern(chi, rate=1.6), data, **options)
     assert not forms
     assert abs(second[:9] - first[:9]).max() > 1e-4 < abs(third[:9] - second[:9]).max()
-    assert second == same(alone(pattern(3.6), **options))
+    assert second == same(wanted)
     assert third == same(alone(pattern(3.6, rate=1.6), **options))
 
 
@@ -83,11 +84,11 @@ def test_a_timetable_and_a_kernel_that_are_made_anew_build_no_form_and_spoil_no_
     t, mesh = fd.Constant(0.0), line()
     first = model(ks.timetable(t, [0.2, 0.5], [0.3, 0.7]), 0.4)
     second = model(ks.timetable(t, [0.3, 0.7], [0.9, 0.2]), 0.6)
-    before = grown(first, mesh)
+    wanted, before = grown(second, line()), grown(first, mesh)
     with counting_forms() as forms:
         found, after = grown(second, mesh), grown(first, mesh)
     assert not forms
-    assert after == same(before) and found == same(grown(second, line()))
+    assert after == same(before) and found == same(wanted)
     assert abs(found[:9] - before[:9]).min() > 1e-3
 
 
