@@ -15,7 +15,7 @@ from firedrake_ks.discretisation.expressions import contents, inputs, symbolic_o
 
 Item = TypeVar("Item")
 
-# A *weight* is the memory that so many nodes' matrices take, which is up to 3 kB each.
+# A *weight* is the memory that so many nodes' matrices take.
 _ROOM, _HEAVIEST = 40_000, 15_000
 _OF_A_MESH = 250  # each item may be the last that holds one
 _OF_VALUES = 0.05  # for each node, of what has no matrix

@@ -79,7 +79,7 @@ class Volumes:
     def moments(self, factor: Expr | float) -> np.ndarray:
         """(factor, φ_i) at the owned nodes, by that rule."""
         form = self.form(factor * fd.TestFunction(self.space))
-        return get_assembler(form).assemble().dat.data_ro.copy()  # in half the time of `assemble`
+        return get_assembler(form).assemble().dat.data_ro.copy()  # `assemble` has more overhead
 
     def cell_mean(self, vector: Expr) -> Expr:
         """Its mean over each cell, or over the ring that the cell stands for."""

@@ -91,7 +91,7 @@ def greatest_of_ranks(comm: MPI.Comm, number: float) -> float:
 
 
 def own_range(values: np.ndarray) -> tuple[float, float]:
-    """This rank's least and greatest entry, or NaN. NumPy's `min` takes five times as long."""
+    """This rank's least and greatest entry, or NaN. NumPy's `min` has more overhead."""
     if not values.size:
         return math.inf, -math.inf
     return values.item(values.argmin()), values.item(values.argmax())
